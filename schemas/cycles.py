@@ -1,0 +1,57 @@
+"""Names of cycles and of runs."""
+
+import re
+from collections.abc import Sequence
+
+from steelyard.errors import SteelyardError
+
+DEFAULT_CYCLE = "default"
+_NAME = re.compile(r"[A-Za-z0-9]+([._-][A-Za-z0-9]+)*")
+_RUN = re.compile(r"(.+)\.r([1-9][0-9]{0,8})")
+_MONTH = re.compile(r"([0-9]{4})-(0[1-9]|1[0-2])")
+_LONGEST = 64
+
+
+def check_cycle(cycle: object) -> str:
+    """A cycle's name goes into file names, so it may not hold anything that makes a path."""
+    name = DEFAULT_CYCLE if cycle is None else str(cycle)
+    if not _NAME.fullmatch(name) or len(name) > _LONGEST or _RUN.fullmatch(name):
+        raise SteelyardError(
+            f"{name!r} cannot name a cycle. Use up to {_LONGEST} letters and digits with single "
+            "dots, hyphens or underscores between them, such as 2026-11, not ending like a run's "
+            "name in .r1."
+        )
+    return name
+
+
+def split_run(name: str) -> tuple[str, int | None]:
+    """The cycle and the number of `2026-11.r2`; no number for a bare cycle."""
+    if run := _RUN.fullmatch(name):
+        return check_cycle(run[1]), int(run[2])
+    return check_cycle(name), None
+
+
+def month_number(cycle: str) -> int | None:
+    month = _MONTH.fullmatch(cycle)
+    return 12 * int(month[1]) + int(month[2]) - 1 if month else None
+
+
+def month_name(number: int) -> str:
+    return f"{number // 12:04}-{number % 12 + 1:02}"
+
+
+def expand_cycles(arguments: Sequence[str]) -> list[str]:
+    """Cycles from names and from ranges of months such as 2026-01..2026-06."""
+    cycles = []
+    for argument in arguments:
+        if argument.count("..") != 1 or "/" in argument:
+            cycles.append(check_cycle(argument))
+            continue
+        first, last = map(month_number, argument.split(".."))
+        if first is None or last is None or first > last:
+            raise SteelyardError(
+                f"'{argument}' is not a range of cycles. Give two months, the earlier first, as in "
+                "2026-01..2026-06."
+            )
+        cycles.extend(map(month_name, range(first, last + 1)))
+    return list(dict.fromkeys(cycles))

@@ -1,0 +1,94 @@
+"""What every part of a recipe has in common: frozen, and strict about its keys."""
+
+from typing import Annotated, Any, ClassVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    model_validator,
+)
+
+from steelyard.errors import suggestion
+
+
+def _as_text(value: Any) -> Any:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return str(value) if isinstance(value, int | float) else value
+
+
+def as_list(value: Any) -> Any:
+    """Lets one item stand for a list of one."""
+    return value if isinstance(value, list | tuple | set | range) else [value]
+
+
+def _distinct(values: tuple[str, ...]) -> tuple[str, ...]:
+    for value in values:
+        if values.count(value) > 1:
+            raise ValueError(f"'{value}' is listed twice")
+    return values
+
+
+_SCALAR = str | int | float | bool
+
+Text = Annotated[str, Field(min_length=1), BeforeValidator(_as_text, _SCALAR)]
+Texts = Annotated[
+    tuple[Text, ...], BeforeValidator(as_list, _SCALAR | list[_SCALAR]), AfterValidator(_distinct)
+]
+Positive = Annotated[float, Field(gt=0)]
+
+
+class Model(BaseModel):
+    """A section of the recipe.
+
+    Validated with a list as context, unknown keys are reported there and validation goes on,
+    so that one pass finds every problem.
+    """
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True
+    )
+    section: ClassVar[str]
+    shorthand: ClassVar[str | None] = None
+    """The key that a bare value sets, where one may stand for the whole section."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, data: Any, info: ValidationInfo) -> Any:
+        if cls.shorthand and not isinstance(data, dict | BaseModel):
+            return {cls.shorthand: data}
+        if not isinstance(data, dict) or info.context is None:
+            return data
+        for key in data:
+            if key not in cls.model_fields:
+                hint = suggestion(str(key), cls.model_fields)
+                hint = hint or f" The keys are: {', '.join(cls.model_fields)}."
+                info.context.append(f"Recipe: unknown key '{key}' in {cls.section}.{hint}")
+        return {key: value for key, value in data.items() if key in cls.model_fields}
+
+    def given(self, *keys: str) -> list[str]:
+        """Those of `keys` that differ from their defaults."""
+        fields = type(self).model_fields
+        return [key for key in keys if getattr(self, key) != fields[key].get_default()]
+
+    def refuse_keys(self, reason: str, *keys: str) -> None:
+        if given := self.given(*keys):
+            raise ValueError(f"`{'`, `'.join(given)}` {reason}")
+
+    def category_columns(self) -> tuple[str, ...]:
+        """The sample's columns that this section reads as codes."""
+        return ()
+
+    def number_columns(self) -> tuple[str, ...]:
+        """The sample's columns that this section reads as numbers."""
+        return ()
+
+
+def present(*columns: str | None) -> tuple[str, ...]:
+    return tuple(column for column in columns if column is not None)

@@ -1,0 +1,154 @@
+"""The recipe as a whole."""
+
+import os
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, ValidationError, model_validator
+
+from steelyard.errors import SteelyardError, suggestion
+from steelyard.schemas.checks import ChecksSettings
+from steelyard.schemas.design import DesignSettings, ReplicateSettings, StatusSettings
+from steelyard.schemas.estimates import EstimateSettings, VarianceName
+from steelyard.schemas.model import Model, Text, as_list
+from steelyard.schemas.steps import CalibrateSettings, StepEntry, StepSettings
+
+INPUT, BASE, ESTIMATES = "input", "base", "estimates"
+
+
+def _as_path(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+class SourceSettings(Model):
+    """A file, and how to read it."""
+
+    section = "a file's settings"
+    shorthand = "file"
+
+    file: Annotated[Text, BeforeValidator(_as_path)]
+    """The path, relative to the recipe. `{cycle}` stands for the cycle's name."""
+
+
+class Recipe(Model):
+    section = "the recipe"
+
+    survey: Text = "survey"
+    """The survey's name."""
+    sample: SourceSettings | None = None
+    controls: Annotated[tuple[SourceSettings, ...], BeforeValidator(as_list)] = ()
+    derive: dict[Text, Text] = {}
+    """New columns, as DuckDB expressions. Each may use those before it."""
+    design: DesignSettings
+    status: StatusSettings | None = None
+    """Default: everyone responded."""
+    steps: tuple[StepEntry, ...] = ()
+    replicates: ReplicateSettings | None = None
+    estimates: tuple[EstimateSettings, ...] = ()
+    variance: Annotated[tuple[VarianceName, ...], BeforeValidator(as_list)] = ()
+    """Default: replicate where there are replicates, else linearized."""
+    checks: ChecksSettings = ChecksSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _empty_sections(cls, data: Any) -> Any:
+        if isinstance(data, dict):
+            return {k: v for k, v in data.items() if v is not None or k not in cls.model_fields}
+        return data
+
+    @model_validator(mode="after")
+    def _names_are_distinct(self) -> Self:
+        taken = [INPUT, BASE, ESTIMATES, "weight", self.design.id]
+        if self.design.id.casefold() in (BASE, "weight"):
+            raise ValueError(f"the id column may not be called '{self.design.id}'")
+        for name, _ in self.named_steps():
+            if name.casefold() in map(str.casefold, taken):
+                raise ValueError(f"the step name '{name}' is already in use; choose another `name`")
+            taken.append(name)
+        for expectation in self.checks.expectations:
+            if expectation.stage not in (stages := [INPUT, *self.stages(), ESTIMATES]):
+                raise ValueError(
+                    f"an expectation is for stage '{expectation.stage}', but the stages are "
+                    + ", ".join(stages)
+                )
+        requests = [(estimate.name, estimate.by) for estimate in self.estimates]
+        for name, by in requests:
+            if requests.count((name, by)) > 1:
+                raise ValueError(f"two estimates are called '{name}'")
+        if len(set(self.variance)) < len(self.variance):
+            raise ValueError("`variance` lists an estimator twice")
+        return self
+
+    def named_steps(self) -> list[tuple[str, StepSettings]]:
+        """Each step with its name; a second unnamed `calibrate` is `calibrate_2`."""
+        named, unnamed = [], []
+        for entry in self.steps:
+            name, kind = entry.name or entry.settings.name, entry.settings.kind
+            if name is None:
+                unnamed.append(kind)
+                name = kind if unnamed.count(kind) == 1 else f"{kind}_{unnamed.count(kind)}"
+            named.append((name, entry.settings))
+        return named
+
+    def stages(self) -> list[str]:
+        return [BASE, *(name for name, _ in self.named_steps())]
+
+    def calibrations(self) -> list[CalibrateSettings]:
+        return [entry.calibrate for entry in self.steps if entry.calibrate]
+
+    def variance_names(self) -> tuple[VarianceName, ...]:
+        return self.variance or (("replicate",) if self.replicates else ("linearized",))
+
+    def _sections(self) -> list[Model]:
+        steps = (entry.settings for entry in self.steps)
+        sections = [self.design, self.status, self.replicates, *steps, *self.estimates]
+        return [section for section in sections if section is not None]
+
+    def category_columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(c for s in self._sections() for c in s.category_columns()))
+
+    def number_columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(c for s in self._sections() for c in s.number_columns()))
+
+    def expectation_columns(self) -> tuple[str, ...]:
+        """The sample's columns that the user's own expectations test."""
+        return tuple(
+            column
+            for expectation in self.checks.expectations
+            for column in expectation.columns()
+            if expectation.stage == INPUT
+            or (expectation.stage != ESTIMATES and column not in ("weight", "factor"))
+        )
+
+    def to_json(self) -> str:
+        return self.model_dump_json(exclude_defaults=True)
+
+
+def parse_recipe(data: object) -> Recipe:
+    """Validate a recipe's content, refusing with every problem in it."""
+    if not isinstance(data, dict):
+        raise SteelyardError("Recipe: expected keys such as `sample`, `design` and `steps`.")
+    problems: list[str] = []
+    try:
+        recipe = Recipe.model_validate(data, context=problems)
+    except ValidationError as error:
+        problems.extend(_explain(detail) for detail in error.errors())
+    if problems:
+        raise SteelyardError(*dict.fromkeys(problems))
+    return recipe
+
+
+def _explain(detail: Any) -> str:
+    parts = [f"item {part + 1}" if isinstance(part, int) else part for part in detail["loc"]]
+    place = f"Recipe, {' > '.join(parts)}" if parts else "Recipe"
+    if detail["type"] == "missing":
+        return f"{place}: this is required."
+    if detail["type"] == "value_error":
+        return f"{place}: {detail['ctx']['error']}."
+    found = repr(detail["input"])[:60]
+    if detail["type"] == "literal_error":
+        options = detail["ctx"]["expected"]
+        hint = suggestion(str(detail["input"]), options.split("'")[1::2])
+        return f"{place}: {found} is not one of {options}.{hint}"
+    wanted = {"tuple_type": "expected a list", "model_type": "expected keys and values"}
+    message = wanted.get(detail["type"], detail["msg"].replace("Input should be", "expected"))
+    return f"{place}: {message}, found {found}."

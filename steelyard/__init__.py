@@ -1,0 +1,31 @@
+"""Survey weighting with every step redone in every replicate, and an audit trail.
+
+The names in `__all__` are the public interface. They load on first use, so that importing the
+package costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from steelyard.errors import SteelyardError
+
+if TYPE_CHECKING:
+    from steelyard.survey.result import Result
+    from steelyard.survey.weigh import weigh
+
+__all__ = ["Result", "SteelyardError", "weigh"]
+
+_HOMES = {
+    "Result": "steelyard.survey.result",
+    "weigh": "steelyard.survey.weigh",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'steelyard' has no attribute '{name}'")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,74 @@
+"""The one exception that users see, and helpers for wording it."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+
+class SteelyardError(Exception):
+    """A refusal. `problems` holds one message for each thing that is wrong."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        if len(self.problems) == 1:
+            return self.problems[0]
+        return "\n".join([f"{len(self.problems)} problems:", *(f"- {p}" for p in self.problems)])
+
+
+class MissingInput(SteelyardError):
+    """A file is not there. Unlike bad data, waiting may cure it."""
+
+
+class Problems:
+    """Collects refusals, so that a user hears of all of them at once."""
+
+    def __init__(self) -> None:
+        self.found: list[str] = []
+        self._missing: set[str] = set()
+
+    def add(self, *problems: str) -> None:
+        self.found.extend(p for p in dict.fromkeys(problems) if p not in self.found)
+
+    @contextmanager
+    def collect(self) -> Iterator[None]:
+        try:
+            yield
+        except SteelyardError as error:
+            # An error with no message follows from one that is already here.
+            if not (error.problems or self.found):
+                raise
+            self.add(*error.problems)
+            if isinstance(error, MissingInput):
+                self._missing.update(error.problems)
+
+    def refuse(self) -> None:
+        if self.found:
+            kind = MissingInput if self._missing.issuperset(self.found) else SteelyardError
+            raise kind(*self.found)
+
+
+def listing(items: Sequence[object], total: int | None = None, limit: int = 5) -> str:
+    """'a, b, c and 4 more'. `total` is the full count where `items` holds only the first few."""
+    shown = [str(item) for item in items[:limit]]
+    rest = (len(items) if total is None else total) - len(shown)
+    separator = "; " if any("," in item for item in shown) else ", "
+    return separator.join(shown) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def figure(value: float) -> str:
+    """A number with all the digits that could matter in a message."""
+    return f"{value:,.12g}"
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known word, or nothing if none is near."""
+    by_case = {option.casefold(): option for option in known}
+    nearest = get_close_matches(word.casefold(), by_case, n=1, cutoff=0.6)
+    return f" Did you mean '{by_case[nearest[0]]}'?" if nearest else ""

@@ -1,0 +1,102 @@
+"""Reading a recipe from YAML, in which `no`, `on` and `01` stay the codes that they are."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from steelyard.errors import SteelyardError
+from steelyard.files.decoding import read_bytes, to_utf8
+from steelyard.schemas.recipe import Recipe, SourceSettings, parse_recipe
+
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]*[1-9])?")
+_WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
+_MOST_BYTES, _MOST_VALUES = 1_000_000, 200_000
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A recipe, and where its relative paths start."""
+
+    recipe: Recipe
+    folder: Path
+    text: str
+
+    def path(self, source: SourceSettings, cycle: str) -> Path:
+        return self.folder / Path(source.file.replace("{cycle}", cycle)).expanduser()
+
+
+def load_survey(recipe: str | PathLike[str] | Mapping[str, Any]) -> Survey:
+    if isinstance(recipe, Mapping):
+        parsed = parse_recipe(dict(recipe))
+        text = yaml.safe_dump(
+            parsed.model_dump(mode="json", exclude_defaults=True), sort_keys=False
+        )
+        return Survey(parsed, Path.cwd(), text)
+    if not isinstance(recipe, str | PathLike):
+        raise SteelyardError(f"A recipe is a path or a dictionary, not {type(recipe).__name__}.")
+    path = Path(recipe).absolute()
+    data = read_bytes(path, "recipe")
+    if len(data) > _MOST_BYTES:
+        raise SteelyardError(f"{path.name} is over 1 MB, the limit for a recipe. Is it the sample?")
+    text = to_utf8(data, path.name).decode()
+    return Survey(parse_recipe(parse_yaml(text, path.name)), path.parent, text)
+
+
+def parse_yaml(text: str, origin: str) -> Any:
+    try:
+        node = yaml.compose(text, Loader=yaml.BaseLoader)
+        return None if node is None else _Builder(origin).build(node)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        hint = "Quote any value that holds braces, a colon or a comma."
+        if "\\t" in str(error.problem):
+            hint = "Indent with spaces, not tabs."
+        raise SteelyardError(
+            f"{origin}, line {line}: this is not valid YAML ({error.problem}). {hint}"
+        ) from None
+    except yaml.YAMLError:
+        raise SteelyardError(f"{origin} is not a text file, so it cannot be a recipe.") from None
+    except RecursionError:
+        raise SteelyardError(f"{origin} is nested too deeply, or refers to itself.") from None
+
+
+class _Builder:
+    """Makes numbers only of text that would print back the same, and refuses repeated keys."""
+
+    def __init__(self, origin: str) -> None:
+        self.origin, self.values = origin, 0
+
+    def build(self, node: yaml.Node) -> Any:
+        self.values += 1
+        if self.values > _MOST_VALUES:
+            raise SteelyardError(f"{self.origin} holds over {_MOST_VALUES:,} values, the limit.")
+        if isinstance(node, yaml.SequenceNode):
+            return [self.build(item) for item in node.value]
+        if isinstance(node, yaml.MappingNode):
+            return self._mapping(node)
+        assert isinstance(node, yaml.ScalarNode)
+        if node.style:
+            return node.value
+        if number := _PLAIN_NUMBER.fullmatch(node.value):
+            return float(node.value) if number[2] else int(node.value)
+        return _WORDS.get(node.value, node.value)
+
+    def _mapping(self, node: yaml.MappingNode) -> dict[str, Any]:
+        merged, own = {}, {}
+        for key, value in node.value:
+            place = f"{self.origin}, line {key.start_mark.line + 1}"
+            if not isinstance(key, yaml.ScalarNode):
+                raise SteelyardError(f"{place}: a key must be a word. Quote text that has braces.")
+            if key.value in own:
+                raise SteelyardError(f"{place}: the key '{key.value}' is given twice. Keep one.")
+            built = self.build(value)
+            if key.value == "<<" and isinstance(built, dict):
+                merged.update(built)
+            else:
+                own[key.value] = built
+        return merged | own

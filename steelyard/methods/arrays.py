@@ -1,0 +1,79 @@
+"""Array shapes, and the grouping operations that every method is built from."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+Vector: TypeAlias = NDArray[np.floating[Any]]
+Block: TypeAlias = NDArray[np.floating[Any]]
+"""Rows by replicates, or rows by estimates."""
+Index: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+Sparse: TypeAlias = Any
+"""A scipy CSR array."""
+
+
+def renumber(codes: Index) -> Index:
+    """Number the distinct non-negative codes 0, 1, 2 ..., keeping their order."""
+    if codes.size and codes.max() < 4 * codes.size + 1024:
+        numbers = np.cumsum(np.bincount(codes) > 0) - 1
+        return numbers[codes]
+    return np.unique(codes, return_inverse=True)[1]
+
+
+def combine(keys: Sequence[Index], size: int) -> Index:
+    """Number the distinct combinations of non-negative keys, ordered by the first key first."""
+    combined: Index = np.zeros(size, dtype=np.int64)
+    if size:
+        for key in keys:
+            combined = renumber(combined * (int(key.max()) + 1) + key)
+    return combined
+
+
+def ranks(values: Vector) -> Index:
+    """Number the distinct values in ascending order."""
+    return np.unique(values, return_inverse=True)[1]
+
+
+def count_of(groups: Index) -> int:
+    return int(groups.max(initial=-1)) + 1
+
+
+def representatives(groups: Index) -> Index:
+    """The position of one member of each group."""
+    members = np.zeros(count_of(groups), dtype=np.int64)
+    members[groups] = np.arange(groups.size)
+    return members
+
+
+def varies_within(groups: Index, values: NDArray[Any]) -> Mask:
+    """Marks members whose value differs from that of their group's representative."""
+    return np.asarray(values != values[representatives(groups)][groups])
+
+
+def matrix(rows: Index, columns: Index, values: Any, shape: tuple[int, int]) -> Sparse:
+    """A sparse matrix in which the values given for one position are summed."""
+    data = np.broadcast_to(np.asarray(values, dtype=float), rows.shape)
+    return sparse.csr_array((data, (rows.astype(np.int32), columns.astype(np.int32))), shape=shape)
+
+
+def summing(groups: Index, count: int | None = None, weights: Any = 1.0) -> Sparse:
+    """The matrix that sums rows into their groups."""
+    shape = (count_of(groups) if count is None else count, groups.size)
+    return matrix(groups, np.arange(groups.size), weights, shape)
+
+
+def scale_rows(rows: Sparse, factors: Vector) -> Sparse:
+    data = rows.data * np.repeat(factors, np.diff(rows.indptr))
+    return sparse.csr_array((data, rows.indices, rows.indptr), shape=rows.shape)
+
+
+def quotient(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Block:
+    """numerator / denominator, and `otherwise` where the denominator is zero."""
+    shape = np.broadcast_shapes(np.shape(numerator), np.shape(denominator))
+    result = np.full(shape, otherwise, dtype=float)
+    np.divide(numerator, denominator, out=result, where=np.asarray(denominator) != 0)
+    return result

@@ -1,0 +1,1 @@
+"""Solving the calibration equations Σ d F(z'λ) x = t."""

@@ -1,0 +1,167 @@
+"""Damped Newton for one set of weights, and warm starts for a block of replicates."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from steelyard.methods.arrays import Block, Sparse, Vector, quotient, scale_rows
+from steelyard.methods.calibration.links import Link
+from steelyard.methods.calibration.redundancy import Redundancy, find_redundancy
+
+TOLERANCE = 1e-10
+"""The relative error at which a control counts as met. The promise to users is 1e-9."""
+_NEWTON_STEPS, _SEARCH_STEPS, _WARM_STEPS = 120, 80, 40
+_SLOW = 0.8
+_SLOPE_AT_BOUNDS = 1e-7
+_RIDGE = 1e-13
+
+
+def inverse(square: Block) -> Block:
+    """The inverse of a cross-product matrix; of its non-empty part, if some controls are empty."""
+    scale = quotient(1.0, np.sqrt(np.abs(np.diag(square))))
+    scaled = square * scale * scale[:, None]
+    scaled[np.diag_indices_from(scaled)] += np.where(scale == 0, 1, _RIDGE)
+    return np.asarray(np.linalg.inv(scaled) * scale * scale[:, None])
+
+
+class Equations:
+    """Σ d F(z'λ) x = t, with x the rows of `model` and z those of `instrument`.
+
+    z is q x, or its mean over a cluster. λ has an entry for every control, 0 for redundant ones.
+    """
+
+    def __init__(self, model: Sparse, instrument: Sparse) -> None:
+        self.model, self.instrument = model, instrument
+        self.entries = model.T.tocsr()
+
+    @cached_property
+    def redundancy(self) -> Redundancy:
+        return find_redundancy(self.instrument)
+
+    @cached_property
+    def _disjoint(self) -> bool:
+        """Whether each row counts towards one control at most, as in poststratification."""
+        return bool(np.diff((abs(self.model) + abs(self.instrument)).indptr).max(initial=0) <= 1)
+
+    def _square(self, weights: Vector) -> Block:
+        kept = self.redundancy.independent
+        square = (self.entries @ scale_rows(self.instrument, weights)).toarray()
+        return np.asarray(square[np.ix_(kept, kept)])
+
+    def inverse(self, weights: Vector) -> Block:
+        """(Σ weights x z')⁻¹ on the independent controls, and 0 for the others."""
+        kept, size = self.redundancy.independent, self.model.shape[1]
+        result = np.zeros((size, size))
+        result[np.ix_(kept, kept)] = inverse(self._square(weights))
+        return result
+
+    def achieved(self, weights: Block, link: Link, multipliers: Block) -> Block:
+        factors = link.factors(self.instrument @ multipliers)
+        with np.errstate(invalid="ignore", over="ignore"):
+            factors *= weights
+        return np.asarray(self.entries @ factors)
+
+    def _direction(self, slopes: Vector, shortfall: Vector) -> Vector:
+        square, kept = self._square(slopes), self.redundancy.independent
+        scale = quotient(1.0, np.sqrt(np.abs(np.diag(square))))
+        scaled = square * scale * scale[:, None]
+        scaled[np.diag_indices_from(scaled)] += np.where(scale == 0, 1, _RIDGE)
+        solved = linalg.lapack.dgesv(scaled, scale * shortfall[kept], overwrite_a=True)[2]
+        direction = np.zeros(shortfall.size)
+        direction[kept] = scale * solved
+        return direction
+
+    def newton(
+        self, weights: Block, link: Link, targets: Block, scales: Block, start: Block
+    ) -> Block:
+        """The best multipliers found for one column of weights. The caller judges them."""
+        multipliers, best, least = start, start, np.inf
+        for _ in range(_NEWTON_STEPS):
+            shortfall = targets - self.achieved(weights, link, multipliers)
+            error = np.abs(shortfall / scales).max()
+            if error < least:
+                best, least = multipliers, error
+            if error <= TOLERANCE / 100 or (least <= TOLERANCE and error > least):
+                break
+            slopes = weights * link.slopes(self.instrument @ multipliers, _SLOPE_AT_BOUNDS)
+            direction = self._direction(slopes[:, 0], shortfall[:, 0])[:, None]
+            if not np.isfinite(direction).all():
+                break
+
+            def descent(length: float, at: Block = multipliers, to: Block = direction) -> float:
+                with np.errstate(invalid="ignore", over="ignore"):
+                    left = targets - self.achieved(weights, link, at + length * to)
+                    return float((to * left).sum())
+
+            reach = np.abs(self.instrument @ direction).max(initial=0)
+            longest = min(1.0, 20 / reach) if link.method == "raking" and reach else 1.0
+            length = _step_length(descent, float((direction * shortfall).sum()), longest)
+            multipliers = multipliers + length * direction
+        return best
+
+    def warm(
+        self, weights: Block, link: Link, targets: Block, scales: Block, anchor: "Anchor"
+    ) -> tuple[Block, Block]:
+        """Multipliers and their shortfalls for a block, from the full sample's solution.
+
+        Every column reuses the full sample's inverse Hessian, and stops by itself, so that its
+        result does not depend on its neighbours. Slow columns get Newton steps of their own.
+        """
+        multipliers = np.repeat(anchor.multipliers, weights.shape[1], axis=1)
+        if link.linear and self._disjoint:
+            curvature = self.entries.multiply(self.instrument.T).tocsr() @ weights
+            multipliers = quotient(targets - self.entries @ weights, curvature)
+        shortfall = targets - self.achieved(weights, link, multipliers)
+        errors = np.abs(shortfall / scales).max(axis=0)
+        moving = errors > TOLERANCE
+        for _ in range(_WARM_STEPS):
+            if not moving.any():
+                break
+            trial = multipliers + (anchor.inverse @ shortfall) * moving
+            left = targets - self.achieved(weights, link, trial)
+            with np.errstate(invalid="ignore"):
+                after = np.abs(left / scales).max(axis=0)
+                moving &= after < _SLOW * errors
+            multipliers[:, moving], shortfall[:, moving] = trial[:, moving], left[:, moving]
+            errors[moving] = after[moving]
+            moving &= errors > TOLERANCE
+        for slow in np.flatnonzero(~(errors <= TOLERANCE)):
+            one = slice(slow, slow + 1)
+            own = weights[:, one], link.columns(one)
+            found = self.newton(*own, targets[:, one], scales[:, one], multipliers[:, one])
+            multipliers[:, one] = found
+            shortfall[:, one] = targets[:, one] - self.achieved(*own, found)
+            if not np.abs(shortfall[:, one] / scales[:, one]).max() <= 4 * TOLERANCE:
+                break
+        return multipliers, shortfall
+
+
+class Anchor:
+    """The full sample's solution, from which every replicate starts."""
+
+    def __init__(
+        self, equations: Equations, weights: Block, link: Link, targets: Block, scales: Block
+    ) -> None:
+        self.multipliers = equations.newton(weights, link, targets, scales, np.zeros_like(targets))
+        u = equations.instrument @ self.multipliers
+        self.inverse = equations.inverse((weights * link.slopes(u, _SLOPE_AT_BOUNDS))[:, 0])
+
+
+def _step_length(descent: Callable[[float], float], initial: float, longest: float) -> float:
+    """A step that does not overshoot the minimum of the convex dual along the direction.
+
+    `descent` is the rate at which the dual falls, which decreases along the way.
+    """
+    short, long, length = 0.0, longest, longest
+    for _ in range(_SEARCH_STEPS if initial > 0 else 0):
+        rate = descent(length)
+        if not rate >= -0.1 * initial:
+            long = length
+        elif length < longest and rate > 0.5 * initial:
+            short = length
+        else:
+            break
+        length = (short + long) / 2 if short else long / 4
+    return length

@@ -1,0 +1,35 @@
+"""Cells: sets of units that every step treats alike, and so share one adjustment."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from steelyard.methods.arrays import Sparse, Vector, combine, matrix, representatives, summing
+from steelyard.methods.design import Design
+from steelyard.methods.steps.step import Step
+
+
+class Cells:
+    def __init__(self, design: Design, steps: Sequence[Step]) -> None:
+        self.of = combine([step.groups for step in reversed(steps)], design.psu.size)
+        """Each unit's cell."""
+        self.members = representatives(self.of)
+        self.groups = [step.groups[self.members] for step in steps]
+        """For each step, each cell's group."""
+        self.sums = [
+            summing(groups, step.keeps.size)
+            for groups, step in zip(self.groups, steps, strict=True)
+        ]
+        """For each step, groups by cells."""
+        self.psu_of_unit, self._psus = design.psu, len(design.psus)
+        self.base = self.by_psu(design.base_weights)
+
+    def __len__(self) -> int:
+        return self.members.size
+
+    def by_psu(self, values: Vector | float) -> Sparse:
+        """Totals of unit values, as cells by PSUs. Times replicate factors, they give cell totals."""
+        return matrix(self.of, self.psu_of_unit, values, (len(self), self._psus))
+
+    def totals(self, values: Vector) -> Vector:
+        return np.bincount(self.of, values, minlength=len(self))

@@ -1,0 +1,87 @@
+"""Category codes: their natural order, and when two spellings mean the same category."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from steelyard.methods.arrays import Index
+
+_NUMBER = re.compile(r"([+-]?)0*(\d+)(?:\.(\d*?)0*)?", re.ASCII)
+_DIGITS = re.compile(r"(\d+)", re.ASCII)
+_BOOLEANS = {"true": "1", "false": "0"}
+
+
+def folded(label: str) -> str:
+    """The label without its differences of case, spacing, Unicode form and numeric spelling."""
+    text = "".join(unicodedata.normalize("NFKC", label).casefold().split())
+    if number := _NUMBER.fullmatch(text):
+        sign, whole, fraction = number.groups()
+        return sign.strip("+") + whole + (f".{fraction}" if fraction else "")
+    return _BOOLEANS.get(text, text)
+
+
+def natural_key(label: str) -> tuple[float, list[str | int], str]:
+    """Sorts numbers by value and before text, and 'age 9' before 'age 10'."""
+    if _NUMBER.fullmatch(label):
+        return float(label), [], label
+    parts = _DIGITS.split(unicodedata.normalize("NFKC", label).casefold())
+    return float("inf"), [int(p) if odd % 2 else p for odd, p in enumerate(parts)], label
+
+
+@dataclass(frozen=True, eq=False)
+class Categories:
+    """A column as codes."""
+
+    codes: Index
+    """Each unit's position in `labels`, or -1 where it is blank."""
+    labels: Sequence[str]
+    """In natural order."""
+    value_labels: Mapping[str, str] = field(default_factory=dict)
+    """The names that a statistical package gave to the codes."""
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {label: position for position, label in enumerate(self.labels)}
+
+    @cached_property
+    def _spellings(self) -> dict[str, list[int]]:
+        spellings = defaultdict(list)
+        for position, label in enumerate(self.labels):
+            spellings[folded(label)].append(position)
+        named = defaultdict(list)
+        for code, name in self.value_labels.items():
+            named[folded(name)].extend(spellings.get(folded(code), []))
+        return named | spellings
+
+    def find(self, spellings: Sequence[str]) -> list[int | None]:
+        """The category that each of another file's codes stands for, if any.
+
+        Spelling is ignored unless that would merge two categories on either side.
+        """
+        keys = {spelling: folded(spelling) for spelling in spellings}
+        rivals = defaultdict(set)
+        for spelling, key in keys.items():
+            rivals[key].add(spelling)
+
+        def position(spelling: str) -> int | None:
+            if spelling in self._positions:
+                return self._positions[spelling]
+            matches = self._spellings.get(keys[spelling], [])
+            return matches[0] if len(matches) == len(rivals[keys[spelling]]) == 1 else None
+
+        return [position(spelling) for spelling in spellings]
+
+    def key(self, position: int) -> str:
+        """A name for the category that survives a change of spelling between files."""
+        label = self.labels[position]
+        return folded(label) if len(self._spellings[folded(label)]) == 1 else label
+
+    def lookalikes(self) -> list[list[str]]:
+        """Sets of labels that differ in spelling only, and are kept apart."""
+        groups = defaultdict(list)
+        for label in self.labels:
+            groups[folded(label)].append(label)
+        return [labels for labels in groups.values() if len(labels) > 1]

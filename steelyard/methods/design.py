@@ -1,0 +1,108 @@
+"""The sample design: PSUs nested in strata, and base weights."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from steelyard.errors import Problems, SteelyardError, figure, listing
+from steelyard.methods.arrays import Index, Sparse, Vector, representatives, summing, varies_within
+from steelyard.methods.strata import Strata
+from steelyard.methods.units import Crossing, Units
+from steelyard.schemas.design import DesignSettings
+
+_USER = "`design`"
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    base_weights: Vector
+    psus: Crossing
+    """The strata columns crossed with the PSU's."""
+    strata: Strata
+    probabilities: list[Vector]
+    """Each stage's selection probabilities, where the recipe gives them."""
+
+    @property
+    def psu(self) -> Index:
+        """Each unit's PSU."""
+        return self.psus.codes
+
+    @property
+    def clustered(self) -> bool:
+        return len(self.psus) < self.base_weights.size
+
+    @cached_property
+    def psu_sums(self) -> Sparse:
+        """PSUs by units."""
+        return summing(self.psu)
+
+
+def build_design(units: Units, settings: DesignSettings) -> Design:
+    everyone = np.ones(len(units), dtype=bool)
+    problems = Problems()
+    with problems.collect():
+        psus = units.cross([*settings.strata, settings.psu or settings.id], everyone, _USER)
+        crossing = units.cross(settings.strata, everyone, _USER)
+        labels = [f"stratum {label}" if label else "the sample" for label in crossing.labels]
+        stratum_of_psu = crossing.codes[representatives(psus.codes)]
+        sizes = np.bincount(stratum_of_psu)
+        frame_sizes = np.full(sizes.size, np.inf)
+        if settings.frame_size:
+            frame_sizes = _frame_sizes(units, settings.frame_size, crossing.codes, labels, sizes)
+        keys = [crossing.key(stratum) for stratum in range(len(crossing))]
+        strata = Strata(
+            stratum_of_psu, labels, keys, frame_sizes, settings.fpc or 1.0, settings.lonely_psu
+        ).settled()
+    probabilities = []
+    for column in settings.probability:
+        with problems.collect():
+            probabilities.append(_probabilities(units, column))
+    if settings.weight:
+        with problems.collect():
+            weights = units.positive_numbers(settings.weight, everyone, "The base weight")
+    problems.refuse()
+    if probabilities:
+        weights = 1 / np.prod(probabilities, axis=0)
+    elif not settings.weight:
+        weights = (frame_sizes / sizes)[crossing.codes]
+    return Design(weights, psus, strata, probabilities)
+
+
+def equal_design(size: int) -> Design:
+    """A stand-in for a design that was refused, so that the steps can still be checked."""
+    psus = Crossing((), [], np.zeros(size, dtype=int), np.zeros((1, 0), dtype=int))
+    strata = Strata(np.zeros(1, dtype=int), [""], [()], np.ones(1), 1.0, "fail")
+    return Design(np.ones(size), psus, strata, [])
+
+
+def _probabilities(units: Units, column: str) -> Vector:
+    values = units.positive_numbers(column, np.ones(len(units), dtype=bool), "`probability`")
+    if (values > 1).any():
+        raise SteelyardError(
+            f"The probability in column '{column}' of {units.origin} is above 1 for "
+            f"{units.name(values > 1)}. If the column holds weights, use `weight`."
+        )
+    return values
+
+
+def _frame_sizes(
+    units: Units, column: str, stratum: Index, labels: list[str], sampled: Index
+) -> Vector:
+    values = units.positive_numbers(column, np.ones(len(units), dtype=bool), "`frame_size`")
+    if (mixed := varies_within(stratum, values)).any():
+        raise SteelyardError(
+            f"`frame_size` column '{column}' has more than one value in "
+            f"{listing([labels[h] for h in np.unique(stratum[mixed])])}. It must be the number "
+            "of PSUs in the stratum's frame."
+        )
+    sizes = values[representatives(stratum)]
+    if short := [
+        f"{labels[h]} has {sampled[h]} sampled PSUs of {figure(sizes[h])}"
+        for h in np.flatnonzero(sizes < sampled)
+    ]:
+        raise SteelyardError(
+            f"`frame_size` column '{column}' is smaller than the sample: {listing(short)}. It must "
+            "be the number of PSUs in the stratum's frame."
+        )
+    return sizes

@@ -1,0 +1,1 @@
+"""Estimates by domain, with their standard errors and intervals."""

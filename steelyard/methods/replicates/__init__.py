@@ -1,0 +1,22 @@
+"""Replicate designs."""
+
+from steelyard.methods.design import Design
+from steelyard.methods.replicates.bootstrap import bootstrap
+from steelyard.methods.replicates.factors import Replicates, no_replicates
+from steelyard.methods.replicates.jackknife import grouped_jackknife, jackknife
+from steelyard.methods.units import Units
+from steelyard.schemas.design import ReplicateSettings
+
+_METHODS = {
+    "jackknife": jackknife,
+    "grouped_jackknife": grouped_jackknife,
+    "bootstrap": bootstrap,
+}
+
+
+def build_replicates(
+    design: Design, settings: ReplicateSettings | None, units: Units
+) -> Replicates:
+    if settings is None:
+        return no_replicates(len(design.psus))
+    return _METHODS[settings.method](design, settings, units)

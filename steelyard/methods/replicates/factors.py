@@ -1,0 +1,102 @@
+"""A set of replicates: a factor for each PSU in each, and how their estimates combine."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from steelyard.errors import SteelyardError
+from steelyard.methods.arrays import Block, Index, Vector
+
+MAX_REPLICATES = 20_000
+MAX_FACTORS = 2_000_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Replicates:
+    """Replicates are numbered from 1. Number 0 is the full sample, whose factors are all 1."""
+
+    method: str
+    levels: Vector
+    """The values that factors take. Few are distinct, so each factor is held as a small code."""
+    codes: Index
+    """Replicates by PSUs: each factor's position in `levels`."""
+    scales: Vector
+    """k_r in the variance Σ k_r (θ_r - θ)²."""
+    degrees_of_freedom: int
+    centre: str = "full"
+    descriptions: Sequence[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return self.scales.size
+
+    def factors(self, numbers: range) -> Block:
+        """PSUs by replicates."""
+        if numbers == range(1):
+            return np.ones((self.codes.shape[1], 1))
+        return self.levels[np.ascontiguousarray(self.codes[numbers.start - 1 : numbers.stop - 1].T)]
+
+    def describe(self, number: int) -> str:
+        if number == 0:
+            return "the full sample"
+        detail = f" ({self.descriptions[number - 1]})" if self.descriptions else ""
+        return f"replicate {number}{detail}"
+
+    def deviations(self, full: Vector, replicated: Block) -> Block:
+        return replicated - (replicated.mean(axis=1) if self.centre == "mean" else full)[:, None]
+
+    def variance(self, full: Vector, replicated: Block) -> Vector:
+        """From the full-sample estimates, and estimates by replicates."""
+        if not len(self):
+            return np.zeros_like(full)
+        return self.deviations(full, replicated) ** 2 @ self.scales
+
+
+def no_replicates(psus: int) -> Replicates:
+    return Replicates("none", np.ones(1), np.zeros((0, psus), np.uint8), np.zeros(0), 0)
+
+
+class FactorTable:
+    """Gathers factors, all 1 until they are set."""
+
+    def __init__(self, count: int, psus: int, advice: str) -> None:
+        if count > MAX_REPLICATES or count * psus > MAX_FACTORS:
+            raise SteelyardError(
+                f"`replicates` asks for {count:,} replicates of {psus:,} PSUs. The limits are "
+                f"{MAX_REPLICATES:,} replicates and {MAX_FACTORS:,} replicates times PSUs. {advice}"
+            )
+        self.codes: Index = np.zeros((count, psus), dtype=np.uint8)
+        self._positions = {1.0: 0}
+
+    @property
+    def levels(self) -> Vector:
+        return np.array(list(self._positions))
+
+    def encode(self, values: Sequence[float] | Vector) -> Index:
+        """The codes of some factors. Call this before reading `codes`, which it may widen."""
+        found = [self._positions.setdefault(float(v), len(self._positions)) for v in values]
+        self.codes = self.codes.astype(np.min_scalar_type(len(self._positions)), copy=False)
+        return np.array(found, dtype=self.codes.dtype)
+
+    def set_replicate(self, position: int, factors: Vector) -> None:
+        values, inverse = np.unique(factors, return_inverse=True)
+        encoded = self.encode(values)
+        self.codes[position] = encoded[inverse]
+
+
+def generator(seed: int | None, key: Sequence[str]) -> np.random.Generator:
+    """Random draws that depend on the seed and a stratum's name, and on nothing else."""
+    digest = hashlib.sha256(json.dumps([1 if seed is None else seed, *key]).encode()).digest()
+    return np.random.default_rng(int.from_bytes(digest))
+
+
+def towards_lonely(psu: int, psus: int, step: float) -> Vector:
+    """Factors that move a total by `step` times one PSU's distance from the mean of all PSUs.
+
+    This is how `lonely_psu: centre` is replicated without removing the stratum.
+    """
+    factors = np.full(psus, 1 - step / psus)
+    factors[psu] += step
+    return factors

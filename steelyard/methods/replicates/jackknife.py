@@ -1,0 +1,90 @@
+"""The stratified jackknife, deleting one PSU or one group of PSUs (Yung and Rao, section 3)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from steelyard.errors import SteelyardError, listing
+from steelyard.methods.arrays import Index, combine, representatives, varies_within
+from steelyard.methods.design import Design
+from steelyard.methods.replicates.factors import FactorTable, Replicates, generator, towards_lonely
+from steelyard.methods.strata import Strata
+from steelyard.methods.units import Units
+from steelyard.schemas.design import ReplicateSettings
+
+
+def jackknife(design: Design, settings: ReplicateSettings, _: Units) -> Replicates:
+    def describe(psu: int) -> str:
+        return f"without PSU {design.psus.label(psu)}"
+
+    return _delete_groups(design.strata, np.arange(len(design.psus)), settings, describe)
+
+
+def grouped_jackknife(design: Design, settings: ReplicateSettings, units: Units) -> Replicates:
+    strata = design.strata
+    if settings.group:
+        group, labels = given_groups(design, units, settings.group)
+    else:
+        assert settings.groups
+        group = np.zeros(len(design.psus), dtype=int)
+        for key, members in zip(strata.keys, strata.members, strict=True):
+            shuffled = generator(settings.seed, key).permutation(members)
+            group[shuffled] = np.arange(members.size) % settings.groups
+        labels = [f"group {number + 1}" for number in range(group.max() + 1)]
+
+    def describe(psu: int) -> str:
+        return f"{strata.labels[strata.of[psu]]} without {labels[group[psu]]}"
+
+    return _delete_groups(strata, combine([strata.of, group], group.size), settings, describe)
+
+
+def given_groups(design: Design, units: Units, column: str) -> tuple[Index, list[str]]:
+    """Each PSU's group according to a column, and the groups' labels."""
+    crossing = units.cross([column], np.ones(len(units), dtype=bool), "`replicates`")
+    if (split := varies_within(design.psu, crossing.codes)).any():
+        psus = listing([design.psus.label(psu) for psu in np.unique(design.psu[split])])
+        raise SteelyardError(
+            f"`group` column '{column}' has more than one value in PSU {psus}. A group must be "
+            "made of whole PSUs."
+        )
+    return crossing.codes[representatives(design.psu)], crossing.labels
+
+
+def _delete_groups(
+    strata: Strata, group: Index, settings: ReplicateSettings, describe: Callable[[int], str]
+) -> Replicates:
+    member = representatives(group)
+    stratum_of = strata.of[member]
+    sizes = np.bincount(stratum_of)
+    corrections = strata.corrections(settings.fpc)
+    if (single := (sizes == 1) & (strata.sizes > 1) & ~strata.whole).any():
+        raise SteelyardError(
+            f"All PSUs of {listing([strata.labels[h] for h in np.flatnonzero(single)])} are in "
+            "one group, so there is none to delete. Give each stratum two groups or more."
+        )
+    deleted = np.flatnonzero(corrections[stratum_of] > 0)
+    advice = "Use `method: grouped_jackknife` with fewer `groups`, or `method: bootstrap`."
+    table = FactorTable(deleted.size, group.size, advice)
+    scales, descriptions = [], []
+    for position, out in enumerate(deleted):
+        stratum = stratum_of[out]
+        size, members = sizes[stratum], strata.members[stratum]
+        if size == 1:
+            table.set_replicate(position, towards_lonely(int(member[out]), group.size, 1.0))
+            scales.append(corrections[stratum])
+            descriptions.append(f"more weight on the one PSU of {strata.labels[stratum]}")
+        else:
+            gone, kept = table.encode([0.0, size / (size - 1)])
+            table.codes[position, members] = np.where(group[members] == out, gone, kept)
+            scales.append(corrections[stratum] * (size - 1) / size)
+            descriptions.append(describe(int(member[out])))
+    freedom = member.size - sizes.size
+    return Replicates(
+        settings.method,
+        table.levels,
+        table.codes,
+        np.array(scales),
+        freedom,
+        settings.centre,
+        descriptions,
+    )

@@ -1,0 +1,19 @@
+"""Weighting steps. A new kind is one file here, one recipe model and one line in `_BUILDERS`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from steelyard.methods.steps.calibrate import Calibration
+from steelyard.methods.steps.redistribute import eligibility, nonresponse
+from steelyard.methods.steps.step import Setting, Step
+from steelyard.schemas.steps import StepSettings
+
+_BUILDERS: dict[str, Callable[[Any, Setting], Step]] = {
+    "eligibility": eligibility,
+    "nonresponse": nonresponse,
+    "calibrate": Calibration,
+}
+
+
+def build_step(settings: StepSettings, setting: Setting) -> Step:
+    return _BUILDERS[settings.kind](settings, setting)

@@ -1,0 +1,144 @@
+"""The one interface that every weighting step implements."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from steelyard.errors import SteelyardError
+from steelyard.methods.arrays import Block, Index, Mask, Sparse, Vector, varies_within
+from steelyard.methods.controls import Control
+from steelyard.methods.design import Design
+from steelyard.methods.replicates.factors import Replicates
+from steelyard.methods.units import Units
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What a step is built from."""
+
+    name: str
+    units: Units
+    status: Index
+    design: Design
+    replicates: Replicates
+    controls: Sequence[Control]
+    weights: Vector
+    """The full sample's incoming weights."""
+    carrying: Mask
+    """The units that earlier steps have left with weight."""
+
+    @property
+    def user(self) -> str:
+        return f"Step '{self.name}'"
+
+    def clusters(self, columns: Sequence[str], among: Mask) -> Index:
+        """The household, or other cluster, of each unit in `among`."""
+        psu_columns = self.design.psus.columns
+        if tuple(columns) == psu_columns[-1:]:
+            columns = psu_columns
+        crossing = self.units.cross(columns, among, self.user)
+        clusters = crossing.codes[among]
+        if (
+            self.design.clustered
+            and (split := varies_within(clusters, self.design.psu[among])).any()
+        ):
+            raise SteelyardError(
+                f"{self.user}: cluster {crossing.label(clusters[split][0])} lies in more than one "
+                "PSU. If its numbers start again in each PSU, identify it by "
+                f"[{', '.join(dict.fromkeys([*psu_columns, *columns]))}]."
+            )
+        return clusters
+
+
+@dataclass(frozen=True, eq=False)
+class Incoming:
+    """What reaches a step, as groups by replicates."""
+
+    weights: Block
+    copies: Block | None = None
+    """The replicate factors, for a step whose groups are single units."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pullback:
+    """Derivatives of the estimates through the step's factors, as groups by estimates."""
+
+    weights: Block
+    """With respect to each group's incoming weight."""
+    copies: Block | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Ledger:
+    """The sums that a step answers for: a line for each class or control."""
+
+    kind: str
+    """`class` lines must keep their weight, and `control` lines must reach their target."""
+    labels: Sequence[str]
+    entries: Sparse
+    """Lines by groups: what a unit of weight in the group adds to the line."""
+    tolerance_scales: Vector | None = None
+    """What a line's error is relative to, where that is not its target."""
+
+
+class StepFailure(Exception):
+    """A step cannot be fitted in one column of a block. The caller knows which replicate it is."""
+
+    def __init__(self, column: int, what: str, consequence: str) -> None:
+        super().__init__(column, what, consequence)
+        self.column, self.what, self.consequence = column, what, consequence
+
+    def message(self, step: str, replicate: str) -> str:
+        return f"Step '{step}': {self.what} in {replicate}{self.consequence}"
+
+
+class Step(ABC):
+    """A step sorts the units into groups, and gives each group a factor.
+
+    The factors depend on the groups' total weights alone. So the step never sees a unit, and
+    treats the full sample as one more replicate.
+    """
+
+    name: str
+    groups: Index
+    """Each unit's group."""
+    keeps: Mask
+    """For each group, whether it still has weight after the step."""
+    adjusts: Mask
+    """For each group, whether the step gives it a factor, and not just 0 or 1."""
+    parameter_labels: Sequence[str]
+    ledger: Ledger
+    notes: Sequence[str] = ()
+    """What a reader of the results should know about the step."""
+    by_unit = False
+    """Whether the groups are single units, whose `copies` the step needs."""
+
+    @abstractmethod
+    def fit(self, incoming: Incoming) -> Block:
+        """Parameters by replicates. Raises StepFailure for a replicate that has none."""
+
+    @abstractmethod
+    def apply(self, incoming: Incoming, parameters: Block) -> Block:
+        """The factors, groups by replicates, that take incoming weights to outgoing ones."""
+
+    @abstractmethod
+    def pullback(self, incoming: Incoming, parameters: Block, sums: Block) -> Pullback:
+        """Take derivatives back through the step, in the full sample.
+
+        With z the derivative of an estimate by a unit's outgoing weight, `sums` holds each
+        group's total of z times that weight. The derivative by the unit's incoming weight is
+        its factor times z, plus what is returned here for its group.
+        """
+
+    def targets(self, incoming: Incoming) -> Block:
+        """What the ledger's lines must come to after the step."""
+        return np.asarray(self.ledger.entries @ incoming.weights)
+
+
+def grouped(codes: Index, among: Mask, spare: Index | int = 0) -> Index:
+    """Groups from the codes of the units in `among`; the others go last, split by `spare`."""
+    groups = np.zeros(among.size, dtype=np.int64) + spare + (int(codes.max(initial=-1)) + 1)
+    groups[among] = codes
+    return groups

@@ -1,0 +1,116 @@
+"""Redoing every step in every replicate, a block of replicates at a time."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from steelyard.errors import SteelyardError
+from steelyard.methods.arrays import Block
+from steelyard.methods.chain import Chain
+from steelyard.methods.steps.step import Incoming, StepFailure
+from steelyard.methods.threads import map_in_order
+
+Seen = TypeVar("Seen")
+
+_BLOCK_VALUES = 300_000
+_NARROWEST, _WIDEST = 8, 256
+
+
+@dataclass(frozen=True, eq=False)
+class Pass:
+    """A block of replicates after the chain's last step."""
+
+    numbers: range
+    psu_factors: Block
+    adjustments: Block
+    """Cells by replicates: the product of all steps' factors."""
+    base: Block
+    """Cells by replicates: base weight, before any step."""
+    incoming: list[Incoming]
+    parameters: list[Block]
+    factors: list[Block]
+    """For each step, groups by replicates."""
+
+
+@dataclass(frozen=True)
+class Execution:
+    """How blocks are scheduled. No choice here changes a result beyond rounding."""
+
+    mapper: Callable[[Callable[[range], Any], Sequence[range]], Iterable[Any]] = map_in_order
+    width: int | None = None
+    progress: Callable[[int, int], None] | None = None
+    """Called with the replicates done and their number."""
+
+
+class Replicator:
+    """Takes a block through the steps. It holds arrays only, so it can be sent to a worker."""
+
+    def __init__(self, chain: Chain) -> None:
+        self.cells, self.replicates = chain.cells, chain.replicates
+        self._steps = [(s.step, s.parameters, s.replicate_parameters) for s in chain.stages]
+
+    def __call__(self, numbers: range) -> Pass:
+        cells, psu_factors = self.cells, self.replicates.factors(numbers)
+        base = cells.base @ psu_factors
+        state = Pass(numbers, psu_factors, np.ones_like(base), base, [], [], [])
+        weights = base
+        for position, (step, full, known) in enumerate(self._steps):
+            if position:
+                weights = base * state.adjustments
+            copies = psu_factors[cells.psu_of_unit] if step.by_unit else None
+            incoming = Incoming(cells.sums[position] @ weights, copies)
+            try:
+                if known is not None:
+                    parameters = known[:, numbers.start : numbers.stop]
+                else:
+                    parameters = step.fit(incoming) if numbers.start else full
+            except StepFailure as failure:
+                replicate = self.replicates.describe(numbers[failure.column])
+                raise SteelyardError(failure.message(step.name, replicate)) from None
+            factors = step.apply(incoming, parameters)
+            state.adjustments[:] *= factors.take(cells.groups[position], axis=0)
+            state.incoming.append(incoming)
+            state.parameters.append(parameters)
+            state.factors.append(factors)
+        return state
+
+
+@dataclass(frozen=True, eq=False)
+class _Job(Generic[Seen]):
+    replicator: Replicator
+    observe: Callable[[Pass], Seen]
+
+    def __call__(self, numbers: range) -> tuple[list[Block], Seen]:
+        state = self.replicator(numbers)
+        return state.parameters, self.observe(state)
+
+
+def blocks(chain: Chain, width: int | None = None) -> list[range]:
+    """The full sample, then the replicates in blocks that stay in cache."""
+    rows = max(len(chain.cells), len(chain.design.psus))
+    width = width or min(max(_BLOCK_VALUES // rows // 8 * 8, _NARROWEST), _WIDEST)
+    stop = len(chain.replicates) + 1
+    return [range(1), *(range(start, min(start + width, stop)) for start in range(1, stop, width))]
+
+
+def sweep(
+    chain: Chain, observe: Callable[[Pass], Seen], execution: Execution | None = None
+) -> tuple[Chain, list[Seen]]:
+    """Fit whatever is not yet fitted in every replicate, and show each block to `observe`."""
+    execution = execution or Execution()
+    ranges = blocks(chain, execution.width)
+    job = _Job(Replicator(chain), observe)
+    mapper = execution.mapper if len(ranges) > 2 else _here
+    fitted, seen = [], []
+    for numbers, (parameters, observed) in zip(ranges, mapper(job, ranges), strict=True):
+        fitted.append(parameters)
+        seen.append(observed)
+        if execution.progress:
+            execution.progress(numbers.stop - 1, len(chain.replicates))
+    return chain.with_parameters([np.hstack(parts) for parts in zip(*fitted, strict=True)]), seen
+
+
+def _here(job: Callable[[range], Any], ranges: Sequence[range]) -> Iterable[Any]:
+    return map_in_order(job, ranges, threads=1)

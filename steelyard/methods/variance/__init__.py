@@ -1,0 +1,48 @@
+"""Variance estimators, by the names that recipes use."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from steelyard.methods.threads import single_threaded_blas
+from steelyard.methods.variance import residual
+from steelyard.methods.variance.analysis import Analysis, Variance
+from steelyard.methods.variance.linearized import linearized
+from steelyard.methods.variance.regression import Regression, Residuals
+from steelyard.methods.variance.replication import replicate, replicate_shortcut
+
+_WRONG = "for comparison only: ignores the weighting steps"
+
+
+@dataclass(frozen=True)
+class Estimator:
+    whole: Callable[[Analysis], Variance] | None = None
+    from_residuals: Callable[[Residuals], Variance] | None = None
+    caveat: str = ""
+
+
+ESTIMATORS = {
+    "replicate": Estimator(replicate),
+    "linearized": Estimator(linearized),
+    "replicate_shortcut": Estimator(replicate_shortcut, caveat=_WRONG),
+    "naive": Estimator(from_residuals=residual.naive, caveat=_WRONG),
+    "taylor": Estimator(from_residuals=residual.taylor),
+    "jackknife_linearized": Estimator(from_residuals=residual.jackknife_linearized),
+}
+
+
+def variances(analysis: Analysis, names: Sequence[str]) -> dict[str, Variance]:
+    """Those that use residuals share one regression and one set of PSU sums."""
+    with single_threaded_blas():
+        found = {name: whole(analysis) for name in names if (whole := ESTIMATORS[name].whole)}
+        if rest := {n: method for n in names if (method := ESTIMATORS[n].from_residuals)}:
+            regression = Regression(analysis.chain)
+            parts: dict[str, list[Variance]] = {name: [] for name in rest}
+            for scores in analysis.chunks(regression.x.shape[1]):
+                residuals = Residuals(regression, scores)
+                for name, method in rest.items():
+                    parts[name].append(method(residuals))
+            for name, chunks in parts.items():
+                found[name] = Variance(np.concatenate([c.values for c in chunks]), chunks[0].df)
+    return {name: found[name] for name in names}

@@ -1,0 +1,42 @@
+"""What all variance estimators share."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from steelyard.methods.arrays import Block, Sparse, Vector
+from steelyard.methods.chain import Chain
+from steelyard.methods.estimates.targets import Targets
+
+_CHUNK_VALUES = 3_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Variance:
+    values: Vector
+    df: int
+    gaps: Mapping[int, str] = field(default_factory=dict)
+    """Rows that have no variance, and why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    chain: Chain
+    targets: Targets
+    replicated: Block
+    """Estimates by replicates, with every step redone."""
+
+    @cached_property
+    def values(self) -> Vector:
+        return self.targets.estimate(self.chain.weights)
+
+    @cached_property
+    def scores(self) -> Sparse:
+        """Estimates by units."""
+        return self.targets.scores(self.chain.weights)
+
+    def chunks(self, rows: int) -> Iterator[Sparse]:
+        """The scores, units by estimates, few enough at a time for `rows` by estimates to be small."""
+        width = max(1, _CHUNK_VALUES // max(rows, len(self.chain.design.psus)))
+        for start in range(0, len(self.targets), width):
+            yield self.scores[start : start + width].T

@@ -1,0 +1,93 @@
+"""From a recipe and its inputs to a fitted chain of steps."""
+
+from collections import Counter
+
+import numpy as np
+
+from steelyard.errors import Problems, counted, listing
+from steelyard.methods.chain import Chain
+from steelyard.methods.controls import margin_name
+from steelyard.methods.design import build_design, equal_design
+from steelyard.methods.replicates import build_replicates
+from steelyard.methods.replicates.factors import Replicates, no_replicates
+from steelyard.methods.units import NONRESPONDENT, RESPONDENT, UNKNOWN, read_status
+from steelyard.methods.variance.applicability import check_variances
+from steelyard.schemas.recipe import Recipe
+from steelyard.survey.inputs import Inputs, is_used
+
+
+def base_chain(
+    recipe: Recipe, inputs: Inputs, problems: Problems, stored: Replicates | None = None
+) -> Chain:
+    """The chain before any step.
+
+    A part that is refused goes into `problems` and is replaced by a neutral one, so that the
+    steps can still be checked. The caller must refuse before it uses any weight.
+    """
+    sample = inputs.sample
+    design, status = equal_design(len(sample)), None
+    replicates = no_replicates(1)
+    with problems.collect():
+        design = build_design(sample, recipe.design)
+        replicates = (
+            build_replicates(design, recipe.replicates, sample) if stored is None else stored
+        )
+    with problems.collect():
+        status = read_status(sample, recipe.status)
+    if status is None:
+        problems.refuse()
+    assert status is not None
+    return Chain(sample, status, design, replicates, inputs.controls)
+
+
+def fit_full_sample(recipe: Recipe, inputs: Inputs, problems: Problems) -> Chain:
+    """Every step fitted to the full sample, or a refusal with every problem found on the way."""
+    with problems.collect():
+        check_variances(recipe)
+    chain = base_chain(recipe, inputs, problems)
+    for name, settings in recipe.named_steps():
+        if not inputs.controls and problems.found and settings.kind == "calibrate":
+            continue
+        with problems.collect():
+            # After a problem the weights mean nothing, so later steps are only built, not solved.
+            chain = chain.checked(name, settings) if problems.found else chain.then(name, settings)
+    problems.refuse()
+    return chain
+
+
+def input_notes(recipe: Recipe, inputs: Inputs) -> list[str]:
+    """What was assumed or left aside in reading the inputs."""
+    notes = list(inputs.notes)
+    unused = Counter(
+        margin_name(list(control.categories), control.of)
+        for control in inputs.controls
+        if not is_used(control, recipe)
+    )
+    if unused:
+        parts = [f"{name} ({counted(rows, 'row')})" for name, rows in unused.items()]
+        notes.append(f"Controls that the recipe does not use: {listing(parts, limit=10)}.")
+    for column in recipe.category_columns():
+        if column != recipe.design.id and (alike := inputs.sample.categories(column).lookalikes()):
+            sets = [" and ".join(f"'{label}'" for label in labels) for labels in alike]
+            notes.append(f"Column '{column}' has {listing(sets)}, kept as different categories.")
+    return notes
+
+
+def outcome_notes(recipe: Recipe, chain: Chain) -> list[str]:
+    """What a reader of the estimates should know about who is left out of them."""
+    notes = []
+    unadjusted = chain.carrying & np.isin(chain.status, [NONRESPONDENT, UNKNOWN])
+    if unadjusted.any():
+        share = chain.weights[unadjusted].sum() / chain.weights.sum()
+        notes.append(
+            f"Nonrespondents and units of unknown eligibility keep {share:.1%} of the final "
+            "weight, so totals are too low. Add an `eligibility` or `nonresponse` step."
+        )
+    responding = chain.carrying & (chain.status == RESPONDENT)
+    for column in dict.fromkeys(column for request in recipe.estimates for column in request.by):
+        if blank := int((responding & (chain.units.categories(column).codes < 0)).sum()):
+            notes.append(
+                f"Column '{column}' is blank for {counted(blank, 'respondent')}, who are in none "
+                "of its domains."
+            )
+    return notes
