@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -139,10 +139,12 @@ def check_agreement(margins: Sequence[Margin], user: str) -> None:
             continue
         shared = [c for c in first.crossing.columns if c in second.crossing.columns]
         one, other = _subtotals(first, shared), _subtotals(second, shared)
+        # Totals of both signs can cancel, so a difference is judged against their absolute sum.
+        gross = [_subtotals(replace(m, totals=abs(m.totals)), shared) for m in (first, second)]
         differing = [
             key
             for key in one
-            if abs(one[key] - other[key]) > AGREEMENT * max(abs(one[key]), abs(other[key]))
+            if abs(one[key] - other[key]) > AGREEMENT * max(sums[key] for sums in gross)
         ]
         for key in differing[:3]:
             where = " in " + ", ".join(map("=".join, zip(shared, key, strict=True))) if key else ""

@@ -83,6 +83,8 @@ class Equations:
             error = np.abs(shortfall / scales).max()
             if error < least:
                 best, least = multipliers, error
+            if not np.isfinite(error):
+                break
             if error <= TOLERANCE / 100 or (least <= TOLERANCE and error > least):
                 break
             slopes = weights * link.slopes(self.instrument @ multipliers, _SLOPE_AT_BOUNDS)
