@@ -1,0 +1,17 @@
+"""Prefect flows. They load on first use, so that a server can start while Prefect is imported."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from steelyard.flows.cycle import backfill_flow, cycle_flow
+
+__all__ = ["backfill_flow", "cycle_flow"]
+
+_HOMES = {"cycle_flow": "cycle", "backfill_flow": "cycle"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'steelyard.flows' has no attribute '{name}'")
+    return getattr(import_module(f"steelyard.flows.{_HOMES[name]}"), name)

@@ -4,10 +4,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
-from steelyard.schemas.model import Model, Text, present
+from steelyard.schemas.model import Model, Number, Text, present
 
 Action = Literal["warn", "stop"]
-Limit = Annotated[float, Field(ge=0)]
+Limit = Annotated[Number, Field(ge=0)]
 
 
 class CheckSettings(Model):

@@ -31,6 +31,11 @@ def split_run(name: str) -> tuple[str, int | None]:
     return check_cycle(name), None
 
 
+def cycle_order(cycle: str) -> list[str | int]:
+    """Sorts wave9 before wave10."""
+    return [int(part) if odd % 2 else part for odd, part in enumerate(re.split(r"(\d+)", cycle))]
+
+
 def month_number(cycle: str) -> int | None:
     month = _MONTH.fullmatch(cycle)
     return 12 * int(month[1]) + int(month[2]) - 1 if month else None

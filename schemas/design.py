@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from steelyard.schemas.model import Model, Text, Texts, present
+from steelyard.schemas.model import Model, Number, Text, Texts, present
 
 LonelyPolicy = Literal["fail", "certainty", "collapse", "average", "centre"]
 STATUSES = ("respondent", "nonrespondent", "ineligible", "unknown")
@@ -25,7 +25,7 @@ class DesignSettings(Model):
     """The columns of selection probabilities, one for each stage."""
     frame_size: Text | None = None
     """The column with the number of PSUs in the stratum's frame."""
-    fpc: Annotated[float, Field(gt=0, le=1)] | None = None
+    fpc: Annotated[Number, Field(gt=0, le=1)] | None = None
     """One finite population correction, 1 - n/N, for all strata."""
     lonely_psu: LonelyPolicy = "fail"
     """What a stratum with one PSU adds to the variance."""

@@ -35,13 +35,20 @@ def _distinct(values: tuple[str, ...]) -> tuple[str, ...]:
     return values
 
 
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"expected a number, found {str(value).lower()}")
+    return value
+
+
 _SCALAR = str | int | float | bool
 
 Text = Annotated[str, Field(min_length=1), BeforeValidator(_as_text, _SCALAR)]
 Texts = Annotated[
     tuple[Text, ...], BeforeValidator(as_list, _SCALAR | list[_SCALAR]), AfterValidator(_distinct)
 ]
-Positive = Annotated[float, Field(gt=0)]
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Positive = Annotated[Number, Field(gt=0)]
 
 
 class Model(BaseModel):

@@ -9,12 +9,16 @@ from steelyard.schemas.model import Model, Text, Texts, as_list, present
 
 class StepSettings(Model):
     kind: ClassVar[str]
+    suite: ClassVar[str]
+    """The expectation suite of the gate that follows the step."""
 
     name: Text | None = None
     """The stage's name in all outputs. Default: the kind of step."""
 
 
 class ClassStepSettings(StepSettings):
+    suite = "class"
+
     classes: Texts = ()
     """The columns whose crossing gives the classes. Default: one class."""
 
@@ -45,6 +49,7 @@ Margins = Annotated[tuple[Annotated[Texts, Field(min_length=1)], ...], BeforeVal
 
 class CalibrateSettings(StepSettings):
     kind = section = "calibrate"
+    suite = "control"
 
     method: Literal["poststratify", "raking", "linear", "logit"]
     margins: Margins = ()

@@ -8,10 +8,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from steelyard.errors import SteelyardError
+from steelyard.telemetry import switch_off_telemetry
 
 if TYPE_CHECKING:
     from steelyard.survey.result import Result
     from steelyard.survey.weigh import weigh
+
+switch_off_telemetry()
 
 __all__ = ["Result", "SteelyardError", "weigh"]
 

@@ -22,12 +22,16 @@ class MissingInput(SteelyardError):
     """A file is not there. Unlike bad data, waiting may cure it."""
 
 
+class Unweightable(SteelyardError):
+    """A class or control cannot be given its weight. The message names no unit of a PSU."""
+
+
 class Problems:
     """Collects refusals, so that a user hears of all of them at once."""
 
     def __init__(self) -> None:
         self.found: list[str] = []
-        self._missing: set[str] = set()
+        self._kinds: dict[str, type[SteelyardError]] = {}
 
     def add(self, *problems: str) -> None:
         self.found.extend(p for p in dict.fromkeys(problems) if p not in self.found)
@@ -41,13 +45,12 @@ class Problems:
             if not (error.problems or self.found):
                 raise
             self.add(*error.problems)
-            if isinstance(error, MissingInput):
-                self._missing.update(error.problems)
+            self._kinds.update(dict.fromkeys(error.problems, type(error)))
 
     def refuse(self) -> None:
         if self.found:
-            kind = MissingInput if self._missing.issuperset(self.found) else SteelyardError
-            raise kind(*self.found)
+            kinds = {self._kinds.get(problem, SteelyardError) for problem in self.found}
+            raise (kinds.pop() if len(kinds) == 1 else SteelyardError)(*self.found)
 
 
 def listing(items: Sequence[object], total: int | None = None, limit: int = 5) -> str:

@@ -1,0 +1,1 @@
+"""Prefect tasks. They pass paths and names, never data."""

@@ -1,0 +1,1 @@
+"""A synthetic monthly labour force survey."""

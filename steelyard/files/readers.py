@@ -1,6 +1,5 @@
 """Choosing the reader for a file or a data frame."""
 
-import hashlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -69,8 +68,3 @@ def from_series(series: pd.Series) -> pa.Array:
         return whole(pa.array(series, from_pandas=True))
     except (pa.ArrowException, OverflowError):
         return pa.array([None if pd.isna(value) else str(value) for value in series], pa.string())
-
-
-def file_hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -11,6 +11,7 @@ import yaml
 
 from steelyard.errors import SteelyardError
 from steelyard.files.decoding import read_bytes, to_utf8
+from steelyard.schemas.cycles import DEFAULT_CYCLE
 from steelyard.schemas.recipe import Recipe, SourceSettings, parse_recipe
 
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]*[1-9])?")
@@ -27,6 +28,14 @@ class Survey:
     text: str
 
     def path(self, source: SourceSettings, cycle: str) -> Path:
+        path = self._path(source, cycle)
+        if cycle == DEFAULT_CYCLE and "{cycle}" in source.file and not path.exists():
+            raise SteelyardError(
+                f"The path {source.file} needs a cycle. Name one, such as 2026-11."
+            )
+        return path
+
+    def _path(self, source: SourceSettings, cycle: str) -> Path:
         return self.folder / Path(source.file.replace("{cycle}", cycle)).expanduser()
 
 

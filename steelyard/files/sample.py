@@ -181,9 +181,9 @@ def _check_ids(table: Table, name: str, ids: pa.Array) -> None:
     counts = ids.drop_null().value_counts()
     repeated = counts.field("values").filter(pc.greater(counts.field("counts"), 1))
     if len(repeated):
+        places = {value: np.flatnonzero(flags(pc.equal(ids, value))) for value in repeated[:5]}
         entries = [
-            f"{value} (rows {listing([table.row(p) for p in np.flatnonzero(flags(pc.equal(ids, value)))])})"
-            for value in repeated[:5]
+            f"{v} (rows {listing(list(map(table.row, p.tolist())))})" for v, p in places.items()
         ]
         problems.add(
             f"The id column '{name}' of {table.origin} repeats {listing(entries, len(repeated))}. "

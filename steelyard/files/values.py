@@ -24,6 +24,9 @@ def plain(column: pa.Array) -> pa.Array:
     """The column as trimmed text, as numbers or as dates, with blanks as nulls."""
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
+    if pa.types.is_binary(column.type) or pa.types.is_large_binary(column.type):
+        texts = column.to_pylist()
+        column = pa.array([t if t is None else t.decode(errors="backslashreplace") for t in texts])
     if pa.types.is_null(column.type) or pa.types.is_string_view(column.type) or is_text(column):
         return without(pc.utf8_trim_whitespace(column.cast(pa.string())), [""])
     if pa.types.is_floating(column.type):

@@ -66,6 +66,11 @@ def summing(groups: Index, count: int | None = None, weights: Any = 1.0) -> Spar
     return matrix(groups, np.arange(groups.size), weights, shape)
 
 
+def sums_by(groups: Index, values: Any, count: int = 0) -> Vector:
+    """Each group's total of the values."""
+    return np.bincount(groups, values, minlength=count).astype(float, copy=False)
+
+
 def scale_rows(rows: Sparse, factors: Vector) -> Sparse:
     data = rows.data * np.repeat(factors, np.diff(rows.indptr))
     return sparse.csr_array((data, rows.indices, rows.indptr), shape=rows.shape)

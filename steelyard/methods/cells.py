@@ -2,9 +2,15 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from steelyard.methods.arrays import Sparse, Vector, combine, matrix, representatives, summing
+from steelyard.methods.arrays import (
+    Sparse,
+    Vector,
+    combine,
+    matrix,
+    representatives,
+    summing,
+    sums_by,
+)
 from steelyard.methods.design import Design
 from steelyard.methods.steps.step import Step
 
@@ -28,8 +34,8 @@ class Cells:
         return self.members.size
 
     def by_psu(self, values: Vector | float) -> Sparse:
-        """Totals of unit values, as cells by PSUs. Times replicate factors, they give cell totals."""
+        """Totals of unit values, as cells by PSUs. Times PSU factors, they give cell totals."""
         return matrix(self.of, self.psu_of_unit, values, (len(self), self._psus))
 
     def totals(self, values: Vector) -> Vector:
-        return np.bincount(self.of, values, minlength=len(self))
+        return sums_by(self.of, values, len(self))

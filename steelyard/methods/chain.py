@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from steelyard.errors import SteelyardError
-from steelyard.methods.arrays import Block, Index, Mask, Vector
+from steelyard.errors import Unweightable
+from steelyard.methods.arrays import Block, Index, Mask, Vector, sums_by
 from steelyard.methods.cells import Cells
 from steelyard.methods.controls import Control
 from steelyard.methods.design import Design
@@ -64,7 +64,7 @@ class Chain:
     def _step(self, name: str, settings: StepSettings) -> tuple[Step, Incoming]:
         known = self.units, self.status, self.design, self.replicates, self.controls
         step = build_step(settings, Setting(name, *known, self.weights, self.carrying))
-        totals = np.bincount(step.groups, self.weights, minlength=step.keeps.size)[:, None]
+        totals = sums_by(step.groups, self.weights, step.keeps.size)[:, None]
         return step, Incoming(totals, np.ones_like(totals) if step.by_unit else None)
 
     def _with(
@@ -82,7 +82,7 @@ class Chain:
             with single_threaded_blas():
                 parameters = step.fit(incoming) if stored is None else stored[:, :1]
         except StepFailure as failure:
-            raise SteelyardError(failure.message(name, self.replicates.describe(0))) from None
+            raise Unweightable(failure.message(name, self.replicates.describe(0))) from None
         return self._with(
             step, incoming, parameters, step.apply(incoming, parameters)[:, 0], stored
         )

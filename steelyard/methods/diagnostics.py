@@ -19,7 +19,7 @@ class Diagnostics:
 
 
 class _Observer:
-    """A replicate factor counts as that many copies of a unit, so it adds nothing to Kish's deff."""
+    """A replicate factor counts as copies of a unit, so it adds nothing to Kish's deff."""
 
     def __init__(self, chain: Chain) -> None:
         cells, design = chain.cells, chain.design

@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from steelyard.errors import SteelyardError
+from steelyard.errors import Unweightable
 from steelyard.methods.arrays import Block
 from steelyard.methods.chain import Chain
 from steelyard.methods.steps.step import Incoming, StepFailure
@@ -68,7 +68,7 @@ class Replicator:
                     parameters = step.fit(incoming) if numbers.start else full
             except StepFailure as failure:
                 replicate = self.replicates.describe(numbers[failure.column])
-                raise SteelyardError(failure.message(step.name, replicate)) from None
+                raise Unweightable(failure.message(step.name, replicate)) from None
             factors = step.apply(incoming, parameters)
             state.adjustments[:] *= factors.take(cells.groups[position], axis=0)
             state.incoming.append(incoming)

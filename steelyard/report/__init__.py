@@ -1,0 +1,1 @@
+"""What is handed to people: summaries, audits, reports and exported files."""

@@ -1,0 +1,1 @@
+"""The store: a DuckDB file for each run, and a catalog that lists them."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from steelyard.errors import Problems, counted, listing
 from steelyard.methods.chain import Chain
-from steelyard.methods.controls import margin_name
+from steelyard.methods.controls import Control, margin_name
 from steelyard.methods.design import build_design, equal_design
 from steelyard.methods.replicates import build_replicates
 from steelyard.methods.replicates.factors import Replicates, no_replicates
@@ -55,17 +55,21 @@ def fit_full_sample(recipe: Recipe, inputs: Inputs, problems: Problems) -> Chain
     return chain
 
 
-def input_notes(recipe: Recipe, inputs: Inputs) -> list[str]:
-    """What was assumed or left aside in reading the inputs."""
-    notes = list(inputs.notes)
+def control_notes(recipe: Recipe, controls: list[Control], assumed: list[str]) -> list[str]:
+    """What was assumed or left aside in reading the controls."""
     unused = Counter(
         margin_name(list(control.categories), control.of)
-        for control in inputs.controls
+        for control in controls
         if not is_used(control, recipe)
     )
-    if unused:
-        parts = [f"{name} ({counted(rows, 'row')})" for name, rows in unused.items()]
-        notes.append(f"Controls that the recipe does not use: {listing(parts, limit=10)}.")
+    parts = [f"{name} ({counted(rows, 'row')})" for name, rows in unused.items()]
+    ignored = [f"Controls that the recipe does not use: {listing(parts, limit=10)}."]
+    return assumed + ignored * bool(unused)
+
+
+def sample_notes(recipe: Recipe, inputs: Inputs) -> list[str]:
+    """What was assumed in reading the sample."""
+    notes = list(inputs.sample_notes)
     for column in recipe.category_columns():
         if column != recipe.design.id and (alike := inputs.sample.categories(column).lookalikes()):
             sets = [" and ".join(f"'{label}'" for label in labels) for labels in alike]

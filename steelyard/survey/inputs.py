@@ -20,7 +20,8 @@ from steelyard.schemas.recipe import Recipe, SourceSettings
 class Inputs:
     sample: Sample
     controls: list[Control]
-    notes: list[str] = field(default_factory=list)
+    sample_notes: list[str] = field(default_factory=list)
+    control_notes: list[str] = field(default_factory=list)
 
 
 def _read(
@@ -63,8 +64,7 @@ def load_inputs(
     with problems.collect():
         rows, notes = load_controls(survey, cycle, controls)
         if inputs:
-            inputs.controls = rows
-            inputs.notes += notes
+            inputs.controls, inputs.control_notes = rows, notes
     if inputs is None:
         problems.refuse()
     assert inputs

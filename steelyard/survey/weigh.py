@@ -1,14 +1,17 @@
 """Weighting in memory, with no server and no store."""
 
 from collections.abc import Mapping
+from functools import partial
 from os import PathLike
 from typing import Any
 
 from steelyard.errors import Problems
-from steelyard.files.recipe_file import load_survey
+from steelyard.files.recipe_file import Survey, load_survey
 from steelyard.methods.estimates.table import estimate
+from steelyard.methods.sweep import Execution
+from steelyard.progress import announce
 from steelyard.schemas.cycles import check_cycle
-from steelyard.survey.fitting import fit_full_sample, input_notes, outcome_notes
+from steelyard.survey.fitting import control_notes, fit_full_sample, outcome_notes, sample_notes
 from steelyard.survey.inputs import load_inputs
 from steelyard.survey.result import Result
 
@@ -26,14 +29,22 @@ def weigh(
     data frames or paths, take the place of the files that the recipe names. Anything that would
     make the mathematics wrong raises `SteelyardError`.
     """
-    survey, problems = load_survey(recipe), Problems()
-    settings = survey.recipe
-    inputs = load_inputs(survey, check_cycle(cycle), problems, sample, controls)
-    chain = fit_full_sample(settings, inputs, problems)
-    chain, estimates = estimate(chain, settings.estimates, settings.variance_names())
-    notes = input_notes(settings, inputs)
+    survey = load_survey(recipe)
+    result = weigh_survey(survey, check_cycle(cycle), Problems(), sample, controls)
+    if survey.recipe.given("checks"):
+        result._notes.append("The recipe's `checks` are gates of a run, and were not applied.")
+    return result
+
+
+def weigh_survey(
+    survey: Survey, cycle: str, problems: Problems, sample: Any = None, controls: Any = None
+) -> Result:
+    recipe = survey.recipe
+    inputs = load_inputs(survey, cycle, problems, sample, controls)
+    chain = fit_full_sample(recipe, inputs, problems)
+    execution = Execution(progress=partial(announce, "replicates"))
+    chain, estimates = estimate(chain, recipe.estimates, recipe.variance_names(), execution)
+    notes = sample_notes(recipe, inputs)
+    notes += control_notes(recipe, inputs.controls, inputs.control_notes)
     notes += [note for stage in chain.stages for note in stage.step.notes]
-    notes += outcome_notes(settings, chain)
-    if settings.given("checks"):
-        notes.append("The recipe's `checks` are gates of `steelyard run`, and were not applied.")
-    return Result(settings, chain, estimates, notes)
+    return Result(recipe, chain, estimates, notes + outcome_notes(recipe, chain))

@@ -75,3 +75,25 @@ def test_an_expression_cannot_read_or_write_files(tmp_path, expression):
 )
 def test_an_expression_must_give_each_row_one_repeatable_value(expression, words):
     assert words in refusal(SAMPLE, derive={"y": expression})
+
+
+def test_padded_numbers_compare_as_numbers_and_join_as_text():
+    sample = SAMPLE.assign(a="09", b="010", c="0.6")
+    assert_allclose(derived(sample, w="1 + (a < b)::INT + (c = 1)::INT"), 2)
+    assert_allclose(derived(sample, w="length(a || b) + length(a::TEXT) + a"), 5 + 2 + 9)
+
+
+def test_columns_that_differ_in_case_stay_apart():
+    assert_allclose(derived(SAMPLE.assign(a=1, A=10), w='a + "A"'), 11)
+
+
+def test_narrow_types_do_not_overflow():
+    assert_allclose(derived(SAMPLE.assign(a=np.int8(100)), w="a * a"), 10_000)
+
+
+def test_an_age_at_todays_date_is_refused():
+    assert "rerun" in refusal(SAMPLE, derive={"a": "age(DATE '2000-01-01')"})
+
+
+def test_true_is_not_a_number_in_a_recipe():
+    assert "expected a number" in refusal(SAMPLE, design={"id": "id", "weight": "x", "fpc": True})

@@ -50,6 +50,7 @@ class Link:
         """F'(u), and `at_bounds` times the factor where it is clipped."""
         with np.errstate(over="ignore"):
             smooth = self._smooth(u)
+        slopes: Block
         if self.method == "logit":
             assert self.bounds
             low, high = self.bounds

@@ -49,8 +49,8 @@ class Problem:
         gaps = np.abs(identities.T @ given) / (np.abs(identities.T) @ self.scales[:, 0])
         identity = identities[:, np.argmax(gaps)]
         one, other = (
-            f"[{listing([self.labels[c] for c in np.flatnonzero(side)], limit=8)}], which "
-            f"come to {figure(abs(identity[side] @ given[side]))},"
+            f"[{listing([self.labels[c] for c in np.flatnonzero(side).tolist()], limit=8)}], which "
+            f"come to {figure(abs(float(identity[side] @ given[side])))},"
             for side in (identity > 0, identity < 0)
         )
         return StepFailure(

@@ -90,7 +90,10 @@ def _tabulate(analysis: Analysis, estimators: Sequence[str]) -> Columns:
                 "note": notes,
             }
         )
-    return {key: np.stack([part[key] for part in parts], axis=1).ravel() for key in _TYPES}
+    return {
+        key: np.stack([part[key] for part in parts], axis=1).ravel().astype(kind)
+        for key, kind in _TYPES.items()
+    }
 
 
 def _notes(analysis: Analysis, variance: Variance, confined: Mask) -> NDArray[np.object_]:

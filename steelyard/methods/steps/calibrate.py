@@ -16,6 +16,7 @@ from steelyard.methods.arrays import (
     representatives,
     scale_rows,
     summing,
+    sums_by,
     varies_within,
 )
 from steelyard.methods.calibration.links import Link
@@ -61,7 +62,7 @@ class Calibration(Step):
         self.equations = Equations(model, instrument)
         self._controls = np.concatenate([margin.totals for margin in margins])[:, None]
         self._link = Link(settings.method, settings.bounds)
-        weights = np.bincount(rows, setting.weights[among])[:, None]
+        weights = sums_by(rows, setting.weights[among])[:, None]
         self._problem = Problem(self.equations, labels, weights, self._link, self._controls)
         entries = sparse.hstack([self.equations.entries, sparse.csr_array((len(labels), 1))])
         self.ledger = Ledger("control", labels, entries.tocsr(), self._problem.scales[:, 0])

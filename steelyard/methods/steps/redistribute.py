@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from steelyard.errors import Problems, counted
+from steelyard.errors import Unweightable, counted
 from steelyard.methods.arrays import Block, Mask, quotient, summing
 from steelyard.methods.steps.step import Incoming, Ledger, Pullback, Setting, Step, StepFailure
 from steelyard.methods.units import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN, Crossing
@@ -37,10 +37,9 @@ class Redistribution(Step):
         self._nouns = roles.receiver_noun, roles.donor_noun, roles.advice
         sizes = np.bincount(self.groups, minlength=role.size)
         self._donor_counts = self._donors @ sizes
-        problems = Problems()
-        for empty in np.flatnonzero(self._receivers @ sizes == 0)[:20]:
-            problems.add(self._failure(int(empty), 0).message(self.name, "the full sample"))
-        problems.refuse()
+        if empty := np.flatnonzero(self._receivers @ sizes == 0)[:20].tolist():
+            failures = [self._failure(position, 0) for position in empty]
+            raise Unweightable(*(f.message(self.name, "the full sample") for f in failures))
         if not roles.donors.any():
             self.notes = [f"{setting.user} changed nothing: no {roles.donor_noun} had weight."]
 

@@ -79,7 +79,7 @@ class Ledger:
     labels: Sequence[str]
     entries: Sparse
     """Lines by groups: what a unit of weight in the group adds to the line."""
-    tolerance_scales: Vector | None = None
+    scales: Vector | None = None
     """What a line's error is relative to, where that is not its target."""
 
 

@@ -36,7 +36,7 @@ class Analysis:
         return self.targets.scores(self.chain.weights)
 
     def chunks(self, rows: int) -> Iterator[Sparse]:
-        """The scores, units by estimates, few enough at a time for `rows` by estimates to be small."""
+        """The scores, units by estimates, in chunks that keep `rows` by estimates small."""
         width = max(1, _CHUNK_VALUES // max(rows, len(self.chain.design.psus)))
         for start in range(0, len(self.targets), width):
             yield self.scores[start : start + width].T

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from steelyard.methods.arrays import Block, Sparse, Vector, matrix, renumber, summing
+from steelyard.methods.arrays import Block, Sparse, Vector, matrix, renumber, summing, sums_by
 from steelyard.methods.chain import Chain, Stage
 from steelyard.methods.steps.calibrate import Calibration
 
@@ -36,7 +36,7 @@ class Regression:
             self.row = step.groups[self.units]
             self.d = chain.upto(chain.stages.index(self.stage)).weights[self.units]
             self.g = self.stage.factors[self.row]
-            whole = step.equations.inverse(np.bincount(self.row, self.d, self.x.shape[0]))
+            whole = step.equations.inverse(sums_by(self.row, self.d, self.x.shape[0]))
             self.inverse: Block = whole[np.ix_(kept, kept)].T
             """A⁻¹, with A = Σ d z x' and z = q x."""
         else:

@@ -1,0 +1,39 @@
+"""Starting flows from a command or a program, with a server if there is none."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from steelyard.errors import SteelyardError
+from steelyard.flows.outcomes import Outcome, failed_outcomes
+from steelyard.flows.server import prefect_api
+from steelyard.progress import announce
+from steelyard.schemas.cycles import DEFAULT_CYCLE, expand_cycles
+from steelyard.store.catalog import Store
+
+PathName = str | os.PathLike[str]
+
+
+def _absolute(path: PathName | None) -> str | None:
+    return None if path is None else str(Path(path).absolute())
+
+
+def run_cycles(
+    survey: PathName, cycles: Sequence[str], store: Store, out: PathName | None = None
+) -> list[Outcome]:
+    """Several cycles are exported each into its own folder under `out`."""
+    from steelyard.files.recipe_file import load_survey
+
+    names = expand_cycles(cycles) or [DEFAULT_CYCLE]
+    load_survey(survey)  # A mistake in the recipe should not wait for a server.
+    recipe, folder = str(Path(survey).absolute()), str(store.folder)
+    announce("starting")
+    with prefect_api():
+        from steelyard.flows.cycle import backfill_flow, cycle_flow
+
+        try:
+            if len(cycles) > 1 or names != list(cycles or names):
+                return backfill_flow(recipe, list(cycles), folder, _absolute(out))
+            return [cycle_flow(recipe, names[0], folder, _absolute(out))]
+        except SteelyardError as error:
+            return failed_outcomes(names[0], error)

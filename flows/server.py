@@ -1,0 +1,142 @@
+"""Finding the user's Prefect server, or else starting one for as long as it is needed."""
+
+import gc
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from steelyard.errors import SteelyardError
+
+_RECORDS_WAIT, _EXIT_WAIT = 60.0, 10.0
+_TEMPORARY = {
+    "PREFECT_UI_ENABLED": "false",
+    "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
+    "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": "false",
+}
+
+
+class _Child:
+    """It starts at once, so that its imports overlap this process's."""
+
+    def __init__(self, arguments: list[str], settings: dict[str, str]) -> None:
+        self._log = tempfile.TemporaryFile()  # noqa: SIM115
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "steelyard.flows.server_process", *arguments],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self._log,
+            env=settings | dict(os.environ),
+            bufsize=0,
+            start_new_session=True,
+        )
+        self._asked = False
+
+    def listen(self, port: int) -> None:
+        assert self._process.stdin
+        self._asked = True
+        with suppress(OSError):
+            self._process.stdin.write(f"{port}\n".encode())
+
+    def address(self) -> str:
+        assert self._process.stdout
+        if address := self._process.stdout.readline().decode().strip():
+            return address
+        self._log.seek(0)
+        lines = self._log.read().decode(errors="replace").strip().splitlines()
+        reason = ([line for line in lines if "Error" in line] or ["it gave no reason"])[-1]
+        raise SteelyardError(f"The Prefect server did not start: {reason}")
+
+    def stop(self) -> None:
+        assert self._process.stdin
+        with self._process, self._log:
+            self._process.stdin.close()
+            with suppress(subprocess.TimeoutExpired):
+                self._process.wait(_EXIT_WAIT * self._asked)
+            self._process.kill()
+
+
+@contextmanager
+def _loading() -> Iterator[None]:
+    """Imports make no garbage, and looking for it takes a third of their time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def _keep_loopback_local() -> None:
+    for name in ("NO_PROXY", "no_proxy"):
+        hosts = os.environ.get(name) or os.environ.get(name.swapcase(), "")
+        if "127.0.0.1" not in hosts.split(","):
+            os.environ[name] = ",".join(filter(None, [hosts, "127.0.0.1"]))
+
+
+@contextmanager
+def prefect_api() -> Iterator[str]:
+    """Flows that run in this block are recorded, all of them, by the server at this address."""
+    child = None if os.environ.get("PREFECT_API_URL") else _Child([], _TEMPORARY)
+    try:
+        with _loading():
+            from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+
+            address = get_current_settings().api.url
+            if child and not address:
+                child.listen(0)
+            import steelyard.flows.cycle
+            import steelyard.gates.judging  # noqa: F401
+        from steelyard.tasks.defaults import started
+
+        started.clear()
+        if address:
+            _check_reachable(address)
+            yield address
+            return
+        assert child
+        _keep_loopback_local()
+        with temporary_settings({PREFECT_API_URL: (address := child.address())}):
+            try:
+                yield address
+            finally:
+                _wait_for_records()
+    finally:
+        if child:
+            child.stop()
+
+
+def _check_reachable(address: str) -> None:
+    from prefect import get_client
+
+    with get_client(sync_client=True) as client:
+        if error := client.api_healthcheck():
+            raise SteelyardError(
+                f"The Prefect server at {address} does not answer ({error}). Start it, or unset "
+                "PREFECT_API_URL to run without one."
+            )
+
+
+def _wait_for_records() -> None:
+    """Task runs reach the server as events, which it writes down a little later."""
+    from prefect import get_client
+    from prefect.client.schemas.filters import TaskRunFilter
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    from steelyard.tasks.defaults import started
+
+    EventsWorker.drain_all()
+    APILogWorker.drain_all()
+    deadline = time.monotonic() + _RECORDS_WAIT
+    with get_client(sync_client=True) as client:
+        while started and time.monotonic() < deadline:
+            asked = TaskRunFilter.model_validate({"id": {"any_": started[:200]}})
+            runs = client.read_task_runs(task_run_filter=asked)
+            final = {str(run.id) for run in runs if run.state and run.state.is_final()}
+            started[:] = [task_run for task_run in started if task_run not in final]
+            time.sleep(0.05 * bool(started))

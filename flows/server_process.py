@@ -1,0 +1,50 @@
+"""A Prefect server on loopback, as a child process that lives as long as its standard input.
+
+It loads, waits for a line with the port to use, and answers with its address once it is ready.
+"""
+
+import gc
+import os
+import socket
+import sys
+import threading
+import time
+
+_GRACE = 5.0
+
+
+def main(ephemeral: bool) -> None:
+    answers, sys.stdout = sys.stdout, sys.stderr
+    gc.disable()
+    import uvicorn
+    from filelock import FileLock
+    from prefect.server.api.server import create_app
+    from prefect.settings import get_current_settings
+
+    if not (port := sys.stdin.readline().strip()):
+        return
+    listener = socket.create_server(("127.0.0.1", int(port)))
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    address = f"http://127.0.0.1:{listener.getsockname()[1]}/api"
+    app = create_app(ephemeral=ephemeral, final=True)
+    gc.freeze()
+    gc.enable()
+    server = uvicorn.Server(uvicorn.Config(app, log_level="error", timeout_graceful_shutdown=1))
+    serving = threading.Thread(target=server.run, args=([listener],), daemon=True)
+    # Two servers must not migrate one database at the same time.
+    with FileLock(get_current_settings().home / "steelyard-start.lock"):
+        serving.start()
+        while serving.is_alive() and not server.started:
+            time.sleep(0.02)
+    if server.started:
+        try:
+            print(address, file=answers, flush=True)
+            sys.stdin.read()
+        finally:
+            server.should_exit = True
+            serving.join(_GRACE)
+            os._exit(0)
+
+
+if __name__ == "__main__":
+    main(ephemeral="--with-services" not in sys.argv)

@@ -1,0 +1,13 @@
+-- The list of a store's runs. All but `publications` can be rebuilt from the run files.
+
+CREATE TABLE format (version INTEGER NOT NULL);
+CREATE TABLE runs (
+    run VARCHAR, cycle VARCHAR, number INTEGER, survey VARCHAR, state VARCHAR, parent VARCHAR,
+    reason VARCHAR, created_by VARCHAR, created_at VARCHAR, fingerprint VARCHAR,
+    baseline VARCHAR, reused VARCHAR[], stage_fingerprints VARCHAR[], warnings INTEGER,
+    sha256 VARCHAR
+);
+CREATE TABLE publications (
+    sequence INTEGER, cycle VARCHAR, run VARCHAR, reason VARCHAR, created_by VARCHAR,
+    created_at VARCHAR
+);

@@ -1,0 +1,70 @@
+-- The tables of one run. Replicate 0 is the full sample. docs/store.md explains each column.
+
+CREATE TABLE format (version INTEGER NOT NULL);
+
+CREATE TABLE run (
+    run VARCHAR, cycle VARCHAR, number INTEGER, survey VARCHAR, state VARCHAR, parent VARCHAR,
+    reason VARCHAR, created_by VARCHAR, created_at VARCHAR, fingerprint VARCHAR,
+    baseline VARCHAR, failed_stage VARCHAR, error VARCHAR, error_names_units BOOLEAN,
+    recipe VARCHAR, recipe_text VARCHAR
+);
+CREATE TABLE versions (package VARCHAR, version VARCHAR);
+CREATE TABLE inputs (role VARCHAR, file VARCHAR, sha256 VARCHAR);
+CREATE TABLE notes (source VARCHAR, note VARCHAR);
+
+-- `sample` is made when the sample is read: `_unit`, then each column that the recipe uses.
+CREATE TABLE sample_columns (name VARCHAR, sha256 VARCHAR);
+CREATE TABLE value_labels (name VARCHAR, code VARCHAR, label VARCHAR);
+CREATE TABLE units (unit INTEGER, id VARCHAR, file_row INTEGER, status VARCHAR);
+CREATE TABLE controls (
+    position INTEGER, control VARCHAR, categories VARCHAR, summed VARCHAR, total DOUBLE,
+    place VARCHAR, used BOOLEAN
+);
+
+CREATE TABLE psus (psu INTEGER, label VARCHAR, stratum VARCHAR);
+CREATE TABLE unit_psus (unit INTEGER, psu INTEGER);
+CREATE TABLE replication (method VARCHAR, centre VARCHAR, df INTEGER);
+CREATE TABLE replicates (replicate INTEGER, scale DOUBLE, description VARCHAR, codes UINTEGER[]);
+CREATE TABLE factor_levels (code UINTEGER, factor DOUBLE);
+CREATE VIEW replicate_factors AS
+    SELECT replicate, psu, factor
+    FROM (
+        SELECT replicate, generate_subscripts(codes, 1) - 1 AS psu, unnest(codes) AS code
+        FROM replicates
+    ) JOIN factor_levels USING (code);
+
+CREATE TABLE stages (
+    position INTEGER, stage VARCHAR, kind VARCHAR, ledger VARCHAR, fingerprint VARCHAR,
+    reused_from VARCHAR
+);
+CREATE TABLE weights (
+    stage VARCHAR, unit INTEGER, step_group INTEGER, factor DOUBLE, weight DOUBLE
+);
+CREATE TABLE step_groups (stage VARCHAR, step_group INTEGER, adjusted BOOLEAN);
+CREATE TABLE parameters (stage VARCHAR, parameter INTEGER, label VARCHAR, by_replicate DOUBLE[]);
+CREATE TABLE ledger_lines (stage VARCHAR, line INTEGER, label VARCHAR, scale DOUBLE);
+CREATE TABLE ledger_entries (stage VARCHAR, line INTEGER, step_group INTEGER, amount DOUBLE);
+CREATE TABLE ledger (
+    stage VARCHAR, line INTEGER, replicate INTEGER, receivers INTEGER, received DOUBLE,
+    before DOUBLE, after DOUBLE, target DOUBLE, factor DOUBLE
+);
+CREATE TABLE summaries (
+    stage VARCHAR, replicate INTEGER, units INTEGER, weight_sum DOUBLE, kish DOUBLE,
+    negative_weights INTEGER, missing_weights INTEGER, response_rate DOUBLE, min_factor DOUBLE,
+    max_factor DOUBLE
+);
+
+CREATE TABLE checks (
+    stage VARCHAR, check_name VARCHAR, scope VARCHAR, description VARCHAR, bound VARCHAR,
+    threshold DOUBLE, action VARCHAR, outcome VARCHAR, observed DOUBLE, tested INTEGER,
+    failed INTEGER, expectation VARCHAR
+);
+CREATE TABLE offenders (
+    stage VARCHAR, check_name VARCHAR, scope VARCHAR, subject VARCHAR, replicate INTEGER,
+    value DOUBLE, is_unit BOOLEAN
+);
+
+CREATE TABLE estimates (
+    name VARCHAR, domain VARCHAR, variance VARCHAR, value DOUBLE, se DOUBLE, df BIGINT,
+    lower DOUBLE, upper DOUBLE, cv DOUBLE, deff DOUBLE, n BIGINT, n_missing BIGINT, note VARCHAR
+);

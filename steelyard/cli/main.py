@@ -1,0 +1,69 @@
+"""The command line's grammar. A command's own module is loaded only when it runs."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from steelyard.errors import SteelyardError
+
+_CYCLES = "a cycle such as 2026-11, or a range such as 2026-01..2026-06"
+_RUN = "a run such as 2026-11.r2, or a cycle for its latest completed run"
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "steelyard",
+        description="Weights a survey, redoing every step in every replicate.",
+        epilog="Exit status: 0 done, 1 refused or stopped by a gate, 2 wrong usage.",
+        allow_abbrev=False,
+    )
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(name: str, module: str, text: str) -> argparse.ArgumentParser:
+        new = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        new.set_defaults(command=name, module=module)
+        shared = new.add_argument_group("options of every command")
+        shared.add_argument("--survey", metavar="FILE", help="the recipe (default: survey.yaml)")
+        shared.add_argument("--store", metavar="DIR", help="default: store, beside the recipe")
+        shared.add_argument("--json", action="store_true", help="print the result as JSON")
+        return new
+
+    new = command("demo", "demo", "write a synthetic monthly survey and run it")
+    new.add_argument("folder", nargs="?", default="demo", metavar="DIR", help="default: demo")
+
+    new = command("check", "preparing", "list every problem in the recipe and inputs")
+    new.add_argument("cycle", nargs="?", metavar="CYCLE")
+
+    new = command("run", "running", "weight cycles into the store")
+    new.add_argument("cycles", nargs="*", metavar="CYCLE", help=_CYCLES)
+    new.add_argument("--out", metavar="DIR", help="also export; several cycles get a folder each")
+
+    command("runs", "listing", "list the stored runs")
+
+    new = command("export", "exporting", "write a run's weights and estimates to files")
+    new.add_argument("run", metavar="RUN", help=_RUN)
+    new.add_argument("--out", metavar="DIR", required=True)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    from steelyard.cli.output import refuse, showing_progress
+
+    # Prefect's logs still reach its server; the terminal gets Steelyard's own messages.
+    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    try:
+        with showing_progress():
+            module = import_module(f"steelyard.cli.{arguments.module}")
+            return int(getattr(module, arguments.command)(arguments) or 0)
+    except SteelyardError as error:
+        refuse(error, arguments.json)
+        return 1
+    except KeyboardInterrupt:
+        print("Interrupted. No stored run was changed.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1

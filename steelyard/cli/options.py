@@ -1,0 +1,21 @@
+"""The options that every command takes."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from steelyard.errors import SteelyardError
+from steelyard.store.catalog import Store
+
+
+def survey_of(arguments: Namespace) -> Path:
+    return Path(arguments.survey or "survey.yaml")
+
+
+def store_of(arguments: Namespace) -> Store:
+    return Store.at(arguments.store, survey_of(arguments))
+
+
+def refuse_options(arguments: Namespace, reason: str, *names: str) -> None:
+    for name in names:
+        if getattr(arguments, name) not in (None, False):
+            raise SteelyardError(f"--{name.replace('_', '-')} does not apply: {reason}.")

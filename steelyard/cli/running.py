@@ -1,0 +1,13 @@
+"""Commands that start flows."""
+
+from argparse import Namespace
+
+from steelyard.cli.options import store_of, survey_of
+from steelyard.cli.summaries import say_outcomes
+from steelyard.flows.launch import run_cycles
+
+
+def run(arguments: Namespace) -> int:
+    store = store_of(arguments)
+    outcomes = run_cycles(survey_of(arguments), arguments.cycles, store, arguments.out)
+    return say_outcomes(store, outcomes, arguments.json)

@@ -1,0 +1,79 @@
+"""Printing what became of a run."""
+
+from collections.abc import Sequence
+
+from steelyard.cli.output import say, say_json, say_table
+from steelyard.errors import counted
+from steelyard.flows.outcomes import Outcome
+from steelyard.report.formatting import gate_result
+from steelyard.report.summary import summarise
+from steelyard.store.catalog import FAILED, Store
+from steelyard.store.database import Row
+
+_MOST_ESTIMATES = 15
+_STAGE_COLUMNS = (
+    "stage",
+    "units_in",
+    "units_out",
+    "weight_sum",
+    "min_factor",
+    "max_factor",
+    "kish",
+)
+
+
+def say_stages(stages: list[Row]) -> None:
+    rows = [stage | {"gate": gate_result(stage)} for stage in stages]
+    say_table(rows, [*_STAGE_COLUMNS, "gate", "reused_from"])
+
+
+def say_findings(summary: Row) -> None:
+    lines = [f"Warning: {warning}" for warning in summary["warnings"]]
+    lines += [f"Note: {note}" for note in summary["notes"]]
+    say(*[""] * bool(lines), *lines)
+
+
+def _say_run(summary: Row, brief: bool) -> None:
+    details = [counted(summary["replicates"], "replicate")] * bool(summary["replicates"])
+    details += [counted(len(summary["warnings"]), "warning")] * bool(summary["warnings"])
+    state = summary["state"] if summary["is_new"] else f"unchanged, {summary['state']} earlier"
+    say(", ".join([f"{summary['survey']} {summary['run']}: {state}", *details]))
+    if not brief:
+        say_stages(summary["stages"])
+        estimates = summary["estimates"]
+        several = len({row["variance"] for row in estimates}) > 1
+        columns = ["name", "domain", *["variance"] * several, "value", "se", "lower", "upper"]
+        say_table(estimates, [*columns, "note"], _MOST_ESTIMATES)
+        say_findings(summary)
+
+
+def describe_outcomes(store: Store, outcomes: Sequence[Outcome]) -> list[Row]:
+    described = []
+    for outcome in outcomes:
+        summary: Row = {"run": None, "cycle": outcome.cycle, "state": "refused"}
+        if outcome.run:
+            with store.open(outcome.run) as run:
+                summary = summarise(run, units=True)
+        if summary["state"] != FAILED:
+            summary["problems"] = list(outcome.problems)
+        described.append(summary | {"is_new": outcome.is_new})
+    return described
+
+
+def say_problems(summaries: list[Row]) -> int:
+    """Returns the exit status."""
+    for summary in summaries:
+        name = summary["run"] or summary["cycle"]
+        say(*(f"{name}: {problem}" for problem in summary["problems"]), error=True)
+    return int(any(summary["problems"] for summary in summaries))
+
+
+def say_outcomes(store: Store, outcomes: Sequence[Outcome], as_json: bool) -> int:
+    """Returns the exit status."""
+    summaries = describe_outcomes(store, outcomes)
+    if as_json:
+        say_json(summaries)
+    for summary in summaries:
+        if summary["run"] and not as_json:
+            _say_run(summary, brief=len(summaries) > 1)
+    return say_problems(summaries)

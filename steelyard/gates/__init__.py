@@ -1,0 +1,1 @@
+"""Gates: SQL measures a stored stage, and Great Expectations judges the measures."""

@@ -1,0 +1,120 @@
+"""What the gates measure: queries on a run's tables, each giving (subject, replicate, value).
+
+The full sample is measured afresh from the stored weights of units. Replicates have no stored
+unit weights, so they are measured from the sums that the stage took of its outgoing weights.
+"""
+
+from steelyard.gates.suites import FULL, Check
+from steelyard.store.database import Database, Row
+
+_SHARED = """
+    this AS (FROM weights WHERE stage = $stage),
+    final AS (FROM weights WHERE stage = (SELECT arg_max(stage, position) FROM stages)),
+    previous AS (
+        FROM weights WHERE stage = (
+            SELECT stage FROM stages
+            WHERE position = (SELECT position - 1 FROM stages WHERE stage = $stage)
+        )
+    ),
+    lines AS (FROM ledger_lines WHERE stage = $stage),
+    entries AS (FROM ledger_entries WHERE stage = $stage),
+    sums AS (FROM ledger JOIN lines USING (stage, line)),
+    replicated AS (FROM summaries WHERE stage = $stage AND replicate > 0),
+    factors AS (
+        SELECT label, min(factor) AS smallest, max(factor) AS largest
+        FROM (SELECT DISTINCT stage, step_group, factor FROM this)
+        JOIN step_groups USING (stage, step_group) JOIN entries USING (step_group)
+        JOIN lines USING (line) WHERE adjusted GROUP BY line, label
+    )
+"""
+
+MEASURES = {
+    "unweighted_response_rate": """
+        SELECT 'all units', 0, respondents / eligible * known / sampled FROM (
+            SELECT count_if(status = 'respondent') AS respondents, count(*) AS sampled,
+                count_if(status IN ('respondent', 'nonrespondent')) AS eligible,
+                count_if(status <> 'unknown') AS known FROM units)""",
+    "response_rate": """
+        SELECT 'all units', replicate, response_rate FROM summaries WHERE stage = $stage""",
+    "missing_weights": """
+        SELECT 'all units', 0, (SELECT count(*) FROM units) - count(*) FILTER (isfinite(weight))
+        FROM this UNION ALL SELECT 'all units', replicate, missing_weights FROM replicated""",
+    "negative_weights": """
+        SELECT 'all units', 0, count(*) FILTER (weight < 0) FROM this
+        UNION ALL SELECT 'all units', replicate, negative_weights FROM replicated""",
+    "kish": """
+        SELECT 'all units', 0, count(*) * sum(weight * weight) / sum(weight) ^ 2
+        FROM this WHERE weight <> 0
+        UNION ALL SELECT 'all units', replicate, kish FROM replicated""",
+    "ledger_gap": """
+        SELECT label, replicate,
+            if(after = target, 0, abs(after - target) / coalesce(scale, abs(target)))
+        FROM (
+            SELECT label, replicate, scale, after, target FROM sums WHERE replicate > 0
+            UNION ALL
+            SELECT label, 0, scale, fsum(amount * outgoing),
+                if(scale ISNULL, fsum(amount * incoming), target)
+            FROM sums LEFT JOIN entries USING (line) LEFT JOIN (
+                SELECT this.step_group, fsum(this.weight) AS outgoing,
+                    fsum(previous.weight) AS incoming
+                FROM this JOIN previous USING (unit) GROUP BY ALL
+            ) USING (step_group) WHERE replicate = 0 GROUP BY line, label, scale, target)""",
+    "receivers": "SELECT label, replicate, receivers FROM sums WHERE before <> 0",
+    "largest_factor": """
+        SELECT label, 0, largest FROM factors
+        UNION ALL SELECT label, replicate, factor FROM sums
+            WHERE replicate > 0 AND scale ISNULL AND receivers > 0
+        UNION ALL SELECT 'all units', replicate, max_factor FROM replicated
+            WHERE EXISTS (FROM lines WHERE scale NOTNULL)""",
+    "smallest_factor": """
+        SELECT label, 0, smallest FROM factors
+        UNION ALL SELECT 'all units', replicate, min_factor FROM replicated""",
+    "unadjusted_weight": """
+        SELECT 'all units', 0, sum(if(status IN ('nonrespondent', 'unknown'), weight, 0))
+            / sum(weight) FROM final JOIN units USING (unit)""",
+    "not_estimable": "SELECT 'all estimates', 0, count(*) FILTER (se ISNULL) FROM estimates",
+}
+
+# For the measures that count things: which things, as (subject, value, is_unit).
+_CULPRITS = {
+    "missing_weights": """
+        SELECT id, weight, true FROM units LEFT JOIN this USING (unit)
+        WHERE isfinite(weight) IS NOT TRUE ORDER BY unit""",
+    "negative_weights": """
+        SELECT id, weight, true FROM this JOIN units USING (unit) WHERE weight < 0 ORDER BY 2""",
+    "not_estimable": """
+        SELECT DISTINCT concat_ws(': ', name, nullif(domain, '')), NULL, false FROM estimates
+        WHERE se ISNULL ORDER BY 1""",
+}
+
+
+def measure(run: Database, stage: str, name: str, bound: str) -> list[Row]:
+    """Each subject's value in the full sample, and in its worst replicate.
+
+    A range expectation lets a null pass, so a missing value is made infinitely bad.
+    """
+    worst, order = ("-inf", "ASC") if bound == "min" else ("inf", "DESC")
+    return run.rows(
+        f"""
+        WITH {_SHARED}, measured (subject, replicate, raw) AS ({MEASURES[name]}),
+        known AS (
+            SELECT subject, replicate,
+                if(raw ISNULL OR isnan(raw::DOUBLE), '{worst}'::DOUBLE, raw::DOUBLE) AS value
+            FROM measured
+        )
+        SELECT subject, arg_{bound}(replicate, value) AS replicate, {bound}(value) AS value,
+            false AS is_unit
+        FROM known GROUP BY subject, replicate > 0 ORDER BY 3 {order}, 1
+        """,
+        stage=stage,
+    )
+
+
+def culprits(run: Database, stage: str, check: Check) -> list[Row]:
+    if check.scope != FULL or check.measure not in _CULPRITS:
+        return []
+    return run.rows(
+        f"WITH {_SHARED}, found (subject, value, is_unit) AS ({_CULPRITS[check.measure]}) "
+        "SELECT subject, 0 AS replicate, value::DOUBLE AS value, is_unit FROM found",
+        stage=stage,
+    )

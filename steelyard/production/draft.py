@@ -1,0 +1,87 @@
+"""A run while it is being built, under a temporary name."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+
+from steelyard.errors import MissingInput, SteelyardError, Unweightable
+from steelyard.methods.chain import Chain
+from steelyard.schemas.recipe import Recipe
+from steelyard.store.catalog import COMPLETED, FAILED, Store
+from steelyard.store.database import Database, StoreError
+from steelyard.store.fingerprints import fingerprints
+from steelyard.store.restoring import stored_chain, stored_controls, stored_recipe
+from steelyard.store.verdicts import failure_messages
+
+_open: dict[Path, "Draft"] = {}
+
+
+class StageFailed(SteelyardError):
+    """The run records why. This message names no unit, as it may go to a remote server."""
+
+
+class Draft:
+    """Tasks name a draft by its path. What one task has rebuilt is kept for the next."""
+
+    def __init__(self, path: Path) -> None:
+        self.store = Store(path.parents[2])
+        self.run = Database(path, "write") if path.exists() else Database(path, "create", "run")
+        self.known: Chain | None = None
+
+    @staticmethod
+    def at(path: str | Path) -> "Draft":
+        if Path(path) not in _open:
+            _open[Path(path)] = Draft(Path(path))
+        return _open[Path(path)]
+
+    @cached_property
+    def recipe(self) -> Recipe:
+        return stored_recipe(self.run)
+
+    @cached_property
+    def fingerprints(self) -> dict[str, str]:
+        hashes = dict(self.run.execute("FROM sample_columns").fetchall())
+        return fingerprints(self.recipe, hashes, stored_controls(self.run))
+
+    def chain(self) -> Chain:
+        """The stages that are stored so far."""
+        self.known = stored_chain(self.run, self.recipe, self.known)
+        return self.known
+
+    @contextmanager
+    def recording(self, stage: str) -> Iterator[None]:
+        """Turns a refusal of the data into a failed run."""
+        try:
+            yield
+        except (MissingInput, StoreError):
+            raise
+        except SteelyardError as error:
+            # A replicate is described by the PSU that it drops, which may be a single unit.
+            clustered = self.known is not None and self.known.design.clustered
+            self.run.execute(
+                "UPDATE run SET state = $state, failed_stage = $stage, error = $error, "
+                "error_names_units = $names_units",
+                state=FAILED,
+                stage=stage,
+                error=str(error),
+                names_units=not (isinstance(error, Unweightable) and clustered),
+            )
+            raise StageFailed(*failure_messages(self.run)) from None
+
+    def commit(self) -> None:
+        self.run.execute("UPDATE run SET state = coalesce(state, $state)", state=COMPLETED)
+        name = self.run.value("SELECT run FROM run")
+        self.run.seal()
+        self.store.commit(self.run.path, name)
+
+
+@contextmanager
+def drafting(store: Store, cycle: str) -> Iterator[str]:
+    """The path for a new run of the cycle. Whatever is not committed is thrown away."""
+    with store.holding(cycle) as path:
+        try:
+            yield str(path)
+        finally:
+            if draft := _open.pop(path, None):
+                draft.run.close()

@@ -1,0 +1,128 @@
+"""Starting a run: reading its inputs into the draft, and seeing whether it is needed at all."""
+
+import platform
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+
+from steelyard.errors import MissingInput, Problems, SteelyardError
+from steelyard.files.decoding import check_exists
+from steelyard.files.durable import file_hash
+from steelyard.files.recipe_file import Survey, load_survey
+from steelyard.gates.suites import check_gate_settings
+from steelyard.methods.units import read_status
+from steelyard.methods.variance.applicability import check_variances
+from steelyard.production.draft import Draft, StageFailed
+from steelyard.schemas.recipe import ESTIMATES, INPUT
+from steelyard.store.catalog import COMPLETED, signature
+from steelyard.store.database import Row
+from steelyard.store.fingerprints import digest
+from steelyard.store.saving import save_controls, save_notes, save_sample
+from steelyard.survey.fitting import control_notes, fit_full_sample, sample_notes
+from steelyard.survey.inputs import load_inputs
+
+_PACKAGES = ("steelyard", "numpy", "scipy", "pyarrow", "duckdb", "prefect", "great_expectations")
+
+
+@dataclass(frozen=True)
+class Plan:
+    run: str
+    stages: tuple[str, ...] = ()
+    """Empty if the inputs were refused."""
+    is_new: bool = True
+    """False if the store already has this very run, which `run` then names."""
+
+
+def checked_survey(path: str) -> Survey:
+    """The recipe, refused if anything is wrong with it that needs no data to see."""
+    survey, problems = load_survey(path), Problems()
+    for check in (check_variances, check_gate_settings):
+        with problems.collect():
+            check(survey.recipe)
+    problems.refuse()
+    return survey
+
+
+def input_files(survey: Survey, cycle: str, roles: tuple[str, ...]) -> list[Row]:
+    recipe, files, problems = survey.recipe, [], Problems()
+    sources = {"sample": [recipe.sample] if recipe.sample else [], "controls": recipe.controls}
+    for role in roles:
+        for source in sources[role]:
+            with problems.collect():
+                check_exists(path := survey.path(source, cycle), role)
+                try:
+                    files.append({"role": role, "file": str(path), "sha256": file_hash(path)})
+                except OSError as error:
+                    raise SteelyardError(f"{path} cannot be read: {error.strerror}.") from None
+    problems.refuse()
+    return files
+
+
+def check_unchanged(files: list[Row]) -> None:
+    """The stored hashes must be those of what was read."""
+    for file in files:
+        if not Path(file["file"]).exists() or file_hash(Path(file["file"])) != file["sha256"]:
+            raise MissingInput(f"{file['file']} changed while it was being read. Try again.")
+
+
+def begin(draft: Draft, survey: Survey, cycle: str, files: list[Row], **about: str | None) -> None:
+    """Name the run, and record where it comes from."""
+    runs, recipe = draft.store.runs(), survey.recipe
+    draft.store.check_survey(recipe.survey, [run["survey"] for run in runs])
+    number = 1 + max((run["number"] for run in runs if run["cycle"] == cycle), default=0)
+    row = {
+        "run": f"{cycle}.r{number}",
+        "cycle": cycle,
+        "number": number,
+        "survey": recipe.survey,
+        "recipe": recipe.to_json(),
+        "recipe_text": survey.text,
+        # This stands if the inputs cannot be read, so that a refusal is stored only once.
+        "fingerprint": digest(recipe.to_json(), [f["sha256"] for f in files], version("steelyard")),
+    }
+    draft.run.insert_rows("run", [row | signature() | about])
+    draft.run.insert_rows("inputs", files)
+    versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
+    draft.run.insert("versions", {"package": list(versions), "version": list(versions.values())})
+
+
+def plan_for(draft: Draft) -> Plan:
+    """A run is needed unless it would repeat the cycle's latest, or its latest completed one."""
+    if readable := draft.run.value("SELECT state FROM run") is None:
+        draft.run.execute("UPDATE run SET fingerprint = $it", it=draft.fingerprints[ESTIMATES])
+    (this,) = draft.run.rows("FROM run")
+    earlier = draft.store.runs(this["cycle"])
+    completed = [run for run in earlier if run["state"] == COMPLETED]
+    for run in [*completed[-1:], *earlier[-1:]]:
+        judged_alike = run["state"] == COMPLETED or run["baseline"] == this["baseline"]
+        if (
+            run["fingerprint"] == this["fingerprint"]
+            and judged_alike
+            and draft.store.is_intact(run)
+        ):
+            return Plan(run["run"], is_new=False)
+    return Plan(this["run"], tuple(draft.recipe.stages()) if readable else ())
+
+
+def ingest(draft: Draft, recipe: str, cycle: str) -> Plan:
+    survey = checked_survey(recipe)
+    files = input_files(survey, cycle, ("sample", "controls"))
+    begin(draft, survey, cycle, files)
+    with suppress(StageFailed), draft.recording(INPUT):
+        _read(draft, survey, cycle)
+    check_unchanged(files)
+    return plan_for(draft)
+
+
+def _read(draft: Draft, survey: Survey, cycle: str) -> None:
+    recipe, problems = survey.recipe, Problems()
+    inputs = load_inputs(survey, cycle, problems)
+    with problems.collect():
+        status = read_status(inputs.sample, recipe.status)
+    if problems.found:
+        fit_full_sample(recipe, inputs, problems)  # Refuses, with all else that is wrong too.
+    save_sample(draft.run, inputs.sample, status)
+    save_controls(draft.run, inputs.controls, recipe)
+    save_notes(draft.run, "sample", sample_notes(recipe, inputs))
+    save_notes(draft.run, "controls", control_notes(recipe, inputs.controls, inputs.control_notes))

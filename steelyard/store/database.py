@@ -1,0 +1,144 @@
+"""One DuckDB file of the store."""
+
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import duckdb
+
+from steelyard.errors import SteelyardError
+from steelyard.files.duck import connect, literal, quoted
+from steelyard.schemas.tables import FORMAT_VERSION, definition
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+Row = dict[str, Any]
+
+_PATIENCE = 10.0
+_OPTIONS = {
+    "read": "READ_ONLY",
+    "write": "READ_WRITE",
+    # DuckDB 1.4, the long-term release, can open this storage version.
+    "create": "STORAGE_VERSION 'v1.4.0', BLOCK_SIZE 65536",
+}
+
+
+class StoreError(SteelyardError):
+    """The store cannot be read or written. That says nothing about the survey's data."""
+
+
+@contextmanager
+def storage(path: Path) -> Iterator[None]:
+    """Words the failures of a disk or of a file."""
+    try:
+        yield
+    except (OSError, duckdb.OperationalError, duckdb.FatalException) as error:
+        reason = getattr(error, "strerror", None) or str(error).splitlines()[0]
+        raise StoreError(
+            f"{path} cannot be read or written: {reason.rstrip('.')}. No stored run was changed."
+        ) from None
+
+
+class Database:
+    def __init__(self, path: Path, mode: str = "read", tables: str | None = None) -> None:
+        """`tables` names the definition to create in a new file."""
+        self.path, self.connection = path, connect()
+        try:
+            with storage(path):
+                self._attach(path, "main_file", mode)
+                self.connection.execute("USE main_file")
+                if tables:
+                    version = f"INSERT INTO format VALUES ({FORMAT_VERSION})"
+                    self.connection.execute(f"BEGIN; {definition(tables)} {version}; COMMIT")
+                self._check_format()
+        except BaseException:
+            self.close()
+            raise
+
+    def _attach(self, path: Path, alias: str, mode: str) -> None:
+        deadline = time.monotonic() + _PATIENCE
+        while True:
+            try:
+                options = f"TYPE duckdb, {_OPTIONS[mode]}"
+                self.connection.execute(f"ATTACH {literal(path)} AS {alias} ({options})")
+                return
+            except duckdb.IOException as error:
+                # Another program, such as DuckDB's shell, has the file open for writing.
+                if "Could not set lock" not in str(error) or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.1)
+
+    def _check_format(self) -> None:
+        try:
+            version = self.value("SELECT version FROM format")
+        except (duckdb.CatalogException, duckdb.BinderException):
+            raise StoreError(f"{self.path} is not a file of a Steelyard store.") from None
+        if version != FORMAT_VERSION:
+            raise StoreError(
+                f"{self.path} has store format {version}, from a newer Steelyard; this one reads "
+                f"format {FORMAT_VERSION}. Upgrade Steelyard."
+            )
+
+    def execute(self, sql: str, **values: Any) -> duckdb.DuckDBPyConnection:
+        with storage(self.path):
+            return self.connection.execute(sql, values or None)
+
+    def rows(self, sql: str, **values: Any) -> list[Row]:
+        cursor = self.execute(sql, **values)
+        names = [column[0] for column in cursor.description]
+        return [dict(zip(names, row, strict=True)) for row in cursor.fetchall()]
+
+    def column(self, sql: str, **values: Any) -> list[Any]:
+        return [row[0] for row in self.execute(sql, **values).fetchall()]
+
+    def value(self, sql: str, **values: Any) -> Any:
+        return next(iter(self.column(sql, **values)), None)
+
+    def table(self, sql: str, **values: Any) -> "pa.Table":
+        with storage(self.path):
+            return self.connection.sql(sql, params=values or None).to_arrow_table()
+
+    def insert(self, table: str, columns: Mapping[str, Any], **constants: Any) -> None:
+        """Add whole columns, with the same `constants` in every row. NaN is stored as NULL."""
+        import pyarrow as pa
+
+        data = pa.table({k: pa.array(v, from_pandas=True) for k, v in columns.items()})
+        same = "".join(f", ${name} AS {quoted(name)}" for name in constants)
+        with self.lending(data):
+            self.execute(f"INSERT INTO {table} BY NAME SELECT *{same} FROM lent", **constants)
+
+    def insert_rows(self, table: str, rows: list[Row], **constants: Any) -> None:
+        if rows:
+            self.insert(table, {name: [row[name] for row in rows] for name in rows[0]}, **constants)
+
+    @contextmanager
+    def lending(self, data: "pa.Table") -> Iterator[None]:
+        """Lets SQL read a table in memory, as `lent`."""
+        self.connection.register("lent", data)
+        yield
+        self.connection.unregister("lent")
+
+    @contextmanager
+    def beside(self, path: Path) -> Iterator[None]:
+        """Lets SQL read another file's tables, as `other.TABLE`."""
+        with storage(path):
+            self._attach(path, "other", "read")
+        yield
+        self.execute("DETACH other")
+
+    def seal(self) -> None:
+        """Close the file with all its content in it, and none left in a log beside it."""
+        self.execute("CHECKPOINT")
+        self.close()
+
+    def close(self) -> None:
+        self.connection.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,81 @@
+"""Hashes of what a stage depends on. Stages with the same fingerprint have the same result."""
+
+import hashlib
+import json
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from steelyard.files.sample import AS_NUMBER, Sample
+from steelyard.methods.codes import folded
+from steelyard.methods.controls import Control
+from steelyard.schemas.model import Model
+from steelyard.schemas.recipe import BASE, ESTIMATES, Recipe
+from steelyard.schemas.steps import CalibrateSettings
+
+METHODS_VERSION = 1
+"""Raise this with any change to a result, so that stages from before it are not reused."""
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+
+
+def column_hashes(sample: Sample) -> dict[str, str]:
+    """Hashes of the values, whatever the format of the file that they came from."""
+    hashes = {}
+    for name, column in sample.columns.items():
+        if pa.types.is_floating(column.type):
+            labels, values = None, sample.numbers(name)
+        elif name == sample.id_column:
+            labels, values = "\0".join(column.cast(pa.string()).to_pylist()), np.zeros(0)
+        else:
+            found = sample.categories(name)
+            labels = digest(found.labels, dict(found.value_labels))
+            values = found.codes.astype(float)
+        content = np.nan_to_num(values + 0.0, nan=np.inf).astype("<f8").tobytes()
+        hashes[name] = digest(labels, hashlib.sha256(content).hexdigest())
+    return hashes
+
+
+def control_keys(controls: Sequence[Control]) -> list[str]:
+    """Names for controls that ignore spelling, unless it tells two categories apart."""
+    pairs = {pair for control in controls for pair in control.categories.items()}
+    spellings = defaultdict(list)
+    for column, code in pairs:
+        spellings[column, folded(code)].append(code)
+    names = {
+        (column, code): (column, key if len(codes) == 1 else code)
+        for (column, key), codes in spellings.items()
+        for code in codes
+    }
+    return [
+        json.dumps([c.of, sorted(map(names.__getitem__, c.categories.items()))]) for c in controls
+    ]
+
+
+def fingerprints(
+    recipe: Recipe, columns: Mapping[str, str], controls: Sequence[Control]
+) -> dict[str, str]:
+    """One for each stage, and last one for the whole run, under the name `estimates`."""
+
+    def of(section: Model | None) -> object:
+        if section is None:
+            return None
+        names = [*section.category_columns(), *section.number_columns()]
+        data = [(columns.get(name), columns.get(name + AS_NUMBER)) for name in names]
+        return section.model_dump(mode="json", exclude_defaults=True), data
+
+    last = digest(METHODS_VERSION, of(recipe.design), of(recipe.status), of(recipe.replicates))
+    found = {BASE: last}
+    for name, step in recipe.named_steps():
+        blocks = step.control_blocks() if isinstance(step, CalibrateSettings) else []
+        read = [row for row in controls if any(row.belongs_to(*block) for block in blocks)]
+        totals = sorted(zip(control_keys(read), [repr(row.total) for row in read], strict=True))
+        found[name] = last = digest(last, name, step.kind, of(step), totals)
+    tested = [columns.get(name) for name in recipe.expectation_columns()]
+    requests = [of(request) for request in recipe.estimates]
+    found[ESTIMATES] = digest(last, requests, recipe.variance_names(), of(recipe.checks), tested)
+    return found

@@ -1,0 +1,107 @@
+"""Rebuilding a run's inputs and chain of steps from its tables, with nothing solved again."""
+
+import json
+from collections import defaultdict
+
+import numpy as np
+import pyarrow as pa
+
+from steelyard.errors import Problems
+from steelyard.files.sample import Sample
+from steelyard.files.table import Table, whole
+from steelyard.methods.arrays import Block, Vector
+from steelyard.methods.chain import Chain
+from steelyard.methods.controls import Control
+from steelyard.methods.replicates.factors import Replicates
+from steelyard.schemas.recipe import BASE, Recipe, parse_recipe
+from steelyard.store.database import Database, StoreError
+from steelyard.survey.fitting import base_chain
+from steelyard.survey.inputs import Inputs
+
+_CODES_AT_ONCE = 20_000_000
+
+
+def stored_recipe(run: Database) -> Recipe:
+    return parse_recipe(json.loads(run.value("SELECT recipe FROM run")))
+
+
+def stored_controls(run: Database) -> list[Control]:
+    rows = run.rows("SELECT *, coalesce(total, 'nan') AS known FROM controls ORDER BY position")
+    return [Control(json.loads(r["categories"]), r["summed"], r["known"], r["place"]) for r in rows]
+
+
+def stored_inputs(run: Database, recipe: Recipe) -> Inputs:
+    data = run.table("SELECT * EXCLUDE (_unit) FROM sample ORDER BY _unit")
+    labels: dict[str, dict[str, str]] = defaultdict(dict)
+    for row in run.rows("FROM value_labels"):
+        labels[row["name"]][row["code"]] = row["label"]
+    origin = run.value("SELECT parse_filename(file) FROM inputs WHERE role = 'sample'")
+    rows = run.table("SELECT file_row FROM units ORDER BY unit")[0].to_numpy()
+    source = Table(origin, data.column_names, {}, data.num_rows, rows=rows)
+    columns = {name: whole(data[name]) for name in data.column_names}
+    return Inputs(Sample(recipe.design.id, columns, dict(labels), source), stored_controls(run))
+
+
+def _matrix(lists: pa.ChunkedArray, width: int) -> Block:
+    return whole(lists).flatten().to_numpy().reshape(-1, width)
+
+
+def stored_replicates(run: Database) -> Replicates:
+    (about,) = run.rows("FROM replication")
+    levels = run.table("SELECT factor FROM factor_levels ORDER BY code")[0].to_numpy()
+    rows = run.table("SELECT scale, description FROM replicates ORDER BY replicate")
+    psus = run.value("SELECT count(*) FROM psus")
+    codes = np.empty((rows.num_rows, psus), dtype=np.min_scalar_type(levels.size))
+    step = max(1, _CODES_AT_ONCE // psus)
+    for start in range(0, rows.num_rows, step):
+        part = run.table(
+            "SELECT replicate, codes FROM replicates WHERE replicate BETWEEN $first AND $last",
+            first=start + 1,
+            last=start + step,
+        )
+        codes[part[0].to_numpy() - 1] = _matrix(part[1], psus)
+    descriptions = rows[1].to_pylist()
+    return Replicates(
+        about["method"],
+        levels,
+        codes,
+        rows[0].to_numpy(),
+        about["df"],
+        about["centre"],
+        descriptions if any(descriptions) else [],
+    )
+
+
+def stored_weights(run: Database, stage: str) -> Vector:
+    sql = "SELECT weight FROM weights WHERE stage = $stage ORDER BY unit"
+    return np.asarray(run.table(sql, stage=stage)[0].to_numpy())
+
+
+def stored_parameters(run: Database, stage: str, replicates: int) -> Block:
+    sql = "SELECT parameter, by_replicate FROM parameters WHERE stage = $stage"
+    found = run.table(sql, stage=stage)
+    return _matrix(found[1], replicates + 1)[np.argsort(found[0].to_numpy())]
+
+
+def stored_chain(run: Database, recipe: Recipe, known: Chain | None = None) -> Chain:
+    """The chain of all stages stored so far. `known` is a beginning of it that is at hand."""
+    chain = known
+    if chain is None:
+        problems = Problems()
+        chain = base_chain(recipe, stored_inputs(run, recipe), problems, stored_replicates(run))
+        problems.refuse()
+        _confirm(run, chain, BASE)
+    stored = run.value("SELECT max(position) FROM stages")
+    for name, settings in recipe.named_steps()[len(chain.stages) : stored]:
+        chain = chain.then(name, settings, stored_parameters(run, name, len(chain.replicates)))
+        _confirm(run, chain, name)
+    return chain
+
+
+def _confirm(run: Database, chain: Chain, stage: str) -> None:
+    stored = stored_weights(run, stage)
+    if stored.shape != chain.weights.shape or not np.allclose(chain.weights, stored, 1e-9, 0):
+        raise StoreError(
+            f"The parameters of stage '{stage}' in {run.path} do not give its stored weights. "
+            "The file has been changed; restore it from a backup."
+        )

@@ -1,0 +1,162 @@
+"""Writing inputs and stages into the tables of a run."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from scipy import sparse
+
+from steelyard.files.sample import Sample
+from steelyard.methods.arrays import Block, Index
+from steelyard.methods.chain import Chain, Stage
+from steelyard.methods.controls import Control
+from steelyard.methods.diagnostics import Diagnostics
+from steelyard.schemas.design import STATUSES
+from steelyard.schemas.recipe import BASE, Recipe
+from steelyard.store.database import Database
+from steelyard.store.fingerprints import column_hashes
+from steelyard.survey.inputs import is_used
+
+_SAMPLE_TABLES = ("sample_columns", "value_labels", "units")
+_DESIGN_TABLES = ("psus", "unit_psus", "replication", "replicates", "factor_levels")
+_STAGE_TABLES = (
+    *("stages", "weights", "step_groups", "parameters", "summaries"),
+    *("ledger_lines", "ledger_entries", "ledger"),
+)
+_CODES_AT_ONCE = 20_000_000
+
+
+def _numbered(size: int) -> Index:
+    return np.arange(size, dtype=np.int32)
+
+
+def _lists(rows: Block | Index) -> pa.Array:
+    starts = np.arange(len(rows) + 1) * rows.shape[1]
+    return pa.LargeListArray.from_arrays(starts, np.ascontiguousarray(rows).ravel())
+
+
+def save_notes(run: Database, source: str, notes: Sequence[str]) -> None:
+    run.insert_rows("notes", [{"note": note} for note in notes], source=source)
+
+
+def save_sample(run: Database, sample: Sample, status: Index) -> None:
+    units = _numbered(len(sample))
+    with run.lending(pa.table({"_unit": units, **sample.columns})):
+        run.execute("CREATE TABLE sample AS FROM lent")
+    hashes = column_hashes(sample)
+    run.insert("sample_columns", {"name": list(hashes), "sha256": list(hashes.values())})
+    for name, labels in sample.value_labels.items():
+        run.insert_rows(
+            "value_labels", [{"code": k, "label": v} for k, v in labels.items()], name=name
+        )
+    assert sample.source
+    rows = units + sample.source.first_row if sample.source.rows is None else sample.source.rows
+    statuses = pa.DictionaryArray.from_arrays(status.astype(np.int8), STATUSES)
+    run.insert("units", {"unit": units, "id": sample.ids, "file_row": rows, "status": statuses})
+
+
+def copy_sample(run: Database, source: Path) -> None:
+    with run.beside(source):
+        run.execute("CREATE TABLE sample AS FROM other.sample")
+        for table in _SAMPLE_TABLES:
+            run.execute(f"INSERT INTO {table} FROM other.{table}")
+        run.execute("INSERT INTO inputs FROM other.inputs WHERE role = 'sample'")
+        run.execute("INSERT INTO notes FROM other.notes WHERE source = 'sample'")
+
+
+def save_controls(run: Database, controls: Sequence[Control], recipe: Recipe) -> None:
+    rows = [
+        {
+            "position": position,
+            "control": control.label,
+            "categories": json.dumps(control.categories, ensure_ascii=False),
+            "summed": control.of,
+            "total": control.total,
+            "place": control.place,
+            "used": is_used(control, recipe),
+        }
+        for position, control in enumerate(controls)
+    ]
+    run.insert_rows("controls", rows)
+
+
+def _save_design(run: Database, chain: Chain) -> None:
+    design, replicates = chain.design, chain.replicates
+    strata = pa.DictionaryArray.from_arrays(design.strata.of, design.strata.labels)
+    psus = _numbered(len(design.psus))
+    run.insert("psus", {"psu": psus, "label": design.psus.labels, "stratum": strata})
+    run.insert("unit_psus", {"unit": _numbered(design.psu.size), "psu": design.psu})
+    settings = replicates.method, replicates.centre, int(replicates.degrees_of_freedom)
+    run.insert_rows("replication", [dict(zip(("method", "centre", "df"), settings, strict=True))])
+    levels = replicates.levels
+    run.insert("factor_levels", {"code": _numbered(levels.size), "factor": levels})
+    descriptions = replicates.descriptions or [""] * len(replicates)
+    step = max(1, _CODES_AT_ONCE // psus.size)
+    for part in (slice(start, start + step) for start in range(0, len(replicates), step)):
+        columns = {
+            "replicate": _numbered(len(replicates))[part] + 1,
+            "scale": replicates.scales[part],
+            "description": descriptions[part],
+            "codes": _lists(replicates.codes[part]),
+        }
+        run.insert("replicates", columns)
+
+
+def _save_step(run: Database, stage: Stage, diagnostics: Diagnostics) -> None:
+    step, ledger, name = stage.step, stage.step.ledger, stage.step.name
+    assert stage.replicate_parameters is not None
+    parameters = {
+        "parameter": _numbered(len(step.parameter_labels)),
+        "label": step.parameter_labels,
+        "by_replicate": _lists(stage.replicate_parameters),
+    }
+    run.insert("parameters", parameters, stage=name)
+    groups = {"step_group": _numbered(step.adjusts.size), "adjusted": step.adjusts}
+    run.insert("step_groups", groups, stage=name)
+    lines = _numbered(len(ledger.labels))
+    scales = np.full(lines.size, np.nan) if ledger.scales is None else ledger.scales
+    run.insert("ledger_lines", {"line": lines, "label": ledger.labels, "scale": scales}, stage=name)
+    entries = sparse.coo_array(ledger.entries)
+    amounts = {"line": entries.row, "step_group": entries.col, "amount": entries.data}
+    run.insert("ledger_entries", amounts, stage=name)
+    width = stage.replicate_parameters.shape[1]
+    places = {"line": np.repeat(lines, width), "replicate": np.tile(_numbered(width), lines.size)}
+    sums = {key: values.ravel() for key, values in diagnostics.ledger.items()}
+    run.insert("ledger", places | sums, stage=name)
+
+
+def save_stage(
+    run: Database, chain: Chain, diagnostics: Diagnostics, kind: str, fingerprint: str
+) -> None:
+    """Store the chain's last stage."""
+    weights = {"unit": _numbered(len(chain.units)), "weight": chain.weights}
+    name, ledger = BASE, None
+    if chain.stages:
+        stage = chain.stages[-1]
+        name, ledger, groups = stage.step.name, stage.step.ledger.kind, stage.step.groups
+        weights |= {"step_group": groups, "factor": stage.factors[groups]}
+        _save_step(run, stage, diagnostics)
+        save_notes(run, f"stage {name}", stage.step.notes)
+    else:
+        _save_design(run, chain)
+    run.insert("weights", weights, stage=name)
+    numbers = {"replicate": _numbered(len(chain.replicates) + 1)}
+    run.insert("summaries", numbers | diagnostics.summary, stage=name)
+    about = {"position": len(chain.stages), "kind": kind, "ledger": ledger}
+    run.insert_rows("stages", [about], stage=name, fingerprint=fingerprint)
+
+
+def copy_stage(run: Database, source: Path, name: str) -> None:
+    """Take over a stage from a run in which it has the same fingerprint."""
+    with run.beside(source):
+        for table in _DESIGN_TABLES if name == BASE else ():
+            run.execute(f"INSERT INTO {table} FROM other.{table}")
+        for table in _STAGE_TABLES:
+            run.execute(f"INSERT INTO {table} FROM other.{table} WHERE stage = $name", name=name)
+        run.execute("INSERT INTO notes FROM other.notes WHERE source = 'stage ' || $n", n=name)
+        run.execute(
+            "UPDATE stages SET reused_from = (SELECT run FROM other.run) WHERE stage = $name",
+            name=name,
+        )

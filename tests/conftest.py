@@ -1,0 +1,32 @@
+import os
+
+import pytest
+
+import workbench
+
+
+@pytest.fixture(scope="session")
+def server():
+    """One temporary Prefect server for all the tests that run flows."""
+    from steelyard.flows.server import prefect_api
+
+    with prefect_api() as address:
+        yield address
+
+
+@pytest.fixture
+def bench(tmp_path, server, monkeypatch, capsys):
+    """A survey in a folder of its own, which is the working directory."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PREFECT_API_URL", server)
+    return workbench.Workbench(tmp_path, capsys)
+
+
+def pytest_configure(config):
+    for name in [name for name in os.environ if name.startswith("PREFECT_API")]:
+        del os.environ[name]
+    # Each worker keeps a Prefect database of its own, away from the user's.
+    worker = os.environ.get("PYTEST_XDIST_WORKER", "main")
+    os.environ["PREFECT_HOME"] = str(config.rootpath / "build" / "prefect" / worker)
+    os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "CRITICAL"
+    os.makedirs(os.environ["PREFECT_HOME"], exist_ok=True)  # noqa: PTH103

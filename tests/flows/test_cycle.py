@@ -1,0 +1,88 @@
+"""A cycle as a Prefect flow: what it stores, and what the server is told."""
+
+import os
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+from prefect import get_client
+from prefect.client.schemas.filters import FlowRunFilter
+from prefect.client.schemas.sorting import ArtifactSort, FlowRunSort, LogSort
+
+import steelyard
+from steelyard.flows.server import _wait_for_records
+from steelyard.store.stored_run import StoredRun
+
+from support import make_sample
+from workbench import write_survey
+
+STAGES = ["base", "eligibility", "nonresponse", "calibrate", "estimates"]
+TASKS = {"ingest", "input gate", *STAGES, *(f"{s} gate" for s in STAGES), "commit", "report"}
+
+
+def test_a_stored_run_equals_weighing_in_memory(bench):
+    bench.write(replicates={"method": "bootstrap", "count": 40}).ok("run")
+    stored, direct = StoredRun(bench.store, "default"), steelyard.weigh("survey.yaml")
+    pd.testing.assert_frame_equal(stored.weights, direct.weights, rtol=1e-12)
+    pd.testing.assert_frame_equal(stored.estimates, direct.estimates, rtol=1e-7)
+    pd.testing.assert_frame_equal(stored.replicate_weights(), direct.replicate_weights(), rtol=1e-8)
+
+
+def test_the_server_sees_named_tasks_and_a_summary(bench):
+    bench.write(cycles=["2026-03"]).ok("run", "2026-03")
+    _wait_for_records()
+    with get_client(sync_client=True) as client:
+        (flow_run,) = client.read_flow_runs(sort=FlowRunSort.START_TIME_DESC, limit=1)
+        chosen = {"id": {"any_": [flow_run.id]}}
+        tasks = client.read_task_runs(flow_run_filter=FlowRunFilter(**chosen))
+        (artifact,) = client.read_artifacts(sort=ArtifactSort.CREATED_DESC, limit=1)
+    assert flow_run.name == "cycle 2026-03"
+    assert {task.name for task in tasks} == TASKS
+    assert "| nonresponse |" in artifact.data
+
+
+def test_unit_ids_reach_the_terminal_but_not_the_server(bench):
+    sample = make_sample().assign(id=lambda frame: "secret" + frame.id.astype(str))
+    sample.loc[3, "base_weight"] = -1
+    finished = bench.write(sample)("run")
+    assert finished.status == 1
+    assert "secret4" in finished.err
+    _wait_for_records()
+    with get_client(sync_client=True) as client:
+        logs = client.read_logs(sort=LogSort.TIMESTAMP_DESC, limit=50)
+        artifacts = client.read_artifacts(sort=ArtifactSort.CREATED_DESC, limit=3)
+        (flow_run,) = client.read_flow_runs(sort=FlowRunSort.START_TIME_DESC, limit=1)
+    told = " ".join([*(log.message for log in logs), str(artifacts), flow_run.state.message])
+    assert flow_run.state.is_failed()
+    assert "refused the data" in told
+    assert "secret" not in told
+
+
+def test_a_class_that_one_replicate_empties_fails_the_run_at_its_stage(bench):
+    sample = make_sample()
+    home = (sample.stratum == 2) & (sample.psu == 3) & (sample.outcome == "rr")
+    sample["kind"] = np.where(home | (sample.index == sample.outcome.eq("nr").idxmax()), "a", "b")
+    finished = bench.write(sample, steps=[{"nonresponse": {"classes": "kind"}}])("run")
+    assert finished.status == 1
+    assert "class kind=a has no respondents in replicate 7" in finished.err
+    assert bench.query("default.r1", "SELECT stage FROM stages") == [{"stage": "base"}]
+
+
+def test_with_no_server_a_run_needs_no_setup_and_loses_no_task_record(tmp_path):
+    write_survey(tmp_path)
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("PREFECT_")}
+    finished = subprocess.run(
+        [sys.executable, "-m", "steelyard", "run"],
+        cwd=tmp_path,
+        env=environment | {"PREFECT_HOME": str(tmp_path / "home")},
+        capture_output=True,
+        text=True,
+    )
+    assert finished.returncode == 0, finished.stderr
+    assert all(line.endswith(" ...") for line in finished.stderr.splitlines())
+    with closing(sqlite3.connect(tmp_path / "home" / "prefect.db")) as database:
+        records = database.execute("SELECT name, state_type FROM task_run").fetchall()
+    assert sorted(records) == sorted((name, "COMPLETED") for name in TASKS)

@@ -1,0 +1,46 @@
+"""What the README and the docs show is true."""
+
+import re
+from pathlib import Path
+
+import duckdb
+import pytest
+
+from steelyard.demo.files import write_survey
+from steelyard.files.recipe_file import parse_yaml
+from steelyard.gates.suites import check_gate_settings
+from steelyard.schemas.recipe import parse_recipe
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+DEMO = (ROOT / "steelyard/demo/survey.yaml").read_text()
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "yaml")])
+def test_recipes_in_the_docs_are_valid_changes_to_the_demo(text):
+    check_gate_settings(parse_recipe(parse_yaml(DEMO, "demo") | parse_yaml(text, "docs")))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_readme_the_sql_and_the_python_hold_for_the_demo(bench):
+    write_survey(bench.folder)
+    assert blocks("README.md", "yaml")[0] in DEMO
+    assert bench.ok("run", "2026-11").out == blocks("README.md", "text")[0]
+    with duckdb.connect(bench.store.path("2026-11.r1"), read_only=True) as run:
+        for query in blocks("docs/store.md", "sql")[0].split(";")[:-1]:
+            assert run.sql(query).fetchall()
+    for program in blocks("docs/commands.md", "python"):
+        exec(program, {})

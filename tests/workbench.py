@@ -1,0 +1,64 @@
+"""A small survey on disk, and the `steelyard` command run on it in this process."""
+
+import json
+from dataclasses import dataclass
+
+import yaml
+
+from steelyard.cli.main import main
+from steelyard.store.catalog import Store
+
+from support import controls_for, make_recipe, make_sample
+
+
+@dataclass
+class Finished:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+def write_survey(folder, sample=None, controls=None, cycles=("default",), **changes):
+    """Each cycle gets the same sample. Returns the sample and the controls."""
+    sample = make_sample(households=15) if sample is None else sample
+    recipe = make_recipe(**changes) | {"sample": "{cycle}/sample.csv"}
+    controls = controls_for(recipe, sample) if controls is None else controls
+    if controls is not None:
+        recipe["controls"] = "controls.csv"
+        controls.to_csv(folder / "controls.csv", index=False)
+    for cycle in cycles:
+        (folder / cycle).mkdir(exist_ok=True)
+        sample.to_csv(folder / cycle / "sample.csv", index=False)
+    (folder / "survey.yaml").write_text(yaml.safe_dump(recipe))
+    return sample, controls
+
+
+class Workbench:
+    def __init__(self, folder, capsys):
+        self.folder, self._capsys = folder, capsys
+        self.store = Store(folder / "store")
+
+    def write(self, sample=None, controls=None, **changes):
+        self.sample, self.controls = write_survey(self.folder, sample, controls, **changes)
+        return self
+
+    def __call__(self, *arguments):
+        self._capsys.readouterr()
+        status = main([str(argument) for argument in arguments])
+        return Finished(status, *self._capsys.readouterr())
+
+    def ok(self, *arguments):
+        finished = self(*arguments)
+        assert finished.status == 0, finished.err
+        return finished
+
+    def runs(self):
+        return {run["run"]: run for run in self.ok("runs", "--json").json}
+
+    def query(self, run, sql):
+        with self.store.open(run) as file:
+            return file.rows(sql)
