@@ -13,6 +13,19 @@ VarianceName = Literal[
     "naive",
     "taylor",
     "jackknife_linearized",
+    "naive_respondents",
+    "leverage",
+    "one_step_jackknife",
+    "second_order",
+    "second_order_adjusted",
+    "second_order_jackknife",
+    "poisson",
+    "sandwich",
+    "hat_sandwich",
+    "hat_jackknife",
+    "hat_jackknife_uncentred",
+    "closed_form_jackknife",
+    "two_phase",
 ]
 _STATISTICS = ("total", "mean", "ratio")
 

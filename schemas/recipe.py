@@ -95,7 +95,12 @@ class Recipe(Model):
     def calibrations(self) -> list[CalibrateSettings]:
         return [entry.calibrate for entry in self.steps if entry.calibrate]
 
+    def expands_twice(self) -> bool:
+        return any(e.subsample and e.subsample.method == "double_expansion" for e in self.steps)
+
     def variance_names(self) -> tuple[VarianceName, ...]:
+        if not self.variance and self.expands_twice():
+            return ("two_phase",)
         return self.variance or (("replicate",) if self.replicates else ("linearized",))
 
     def _sections(self) -> list[Model]:

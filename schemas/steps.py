@@ -9,18 +9,23 @@ from steelyard.schemas.model import Model, Text, Texts, as_list, present
 
 class StepSettings(Model):
     kind: ClassVar[str]
-    suite: ClassVar[str]
-    """The expectation suite of the gate that follows the step."""
 
     name: Text | None = None
     """The stage's name in all outputs. Default: the kind of step."""
 
+    @property
+    def suite(self) -> str:
+        """The expectation suite of the gate that follows the step."""
+        return self.kind
+
 
 class ClassStepSettings(StepSettings):
-    suite = "class"
-
     classes: Texts = ()
     """The columns whose crossing gives the classes. Default: one class."""
+
+    @property
+    def suite(self) -> str:
+        return "classes"
 
     def category_columns(self) -> tuple[str, ...]:
         return self.classes
@@ -32,6 +37,34 @@ class EligibilitySettings(ClassStepSettings):
 
 class NonresponseSettings(ClassStepSettings):
     kind = section = "nonresponse"
+
+
+class SubsampleSettings(StepSettings):
+    kind = section = "subsample"
+
+    selected: Text
+    """The column that is 1 for the units drawn into the next phase, and 0 for the others."""
+    strata: Texts = ()
+    """The columns whose crossing gives that phase's strata. Default: one stratum."""
+    method: Literal["reweighted", "double_expansion", "regression"] = "reweighted"
+    auxiliaries: Texts = ()
+    """For `regression`, numeric columns that are known for the whole of the earlier phase."""
+
+    @model_validator(mode="after")
+    def _keys_fit_the_method(self) -> Self:
+        if self.method != "regression":
+            self.refuse_keys("applies only to method regression", "auxiliaries")
+        return self
+
+    @property
+    def suite(self) -> str:
+        return "reweighting" if self.method == "reweighted" else "expansion"
+
+    def category_columns(self) -> tuple[str, ...]:
+        return (self.selected, *self.strata)
+
+    def number_columns(self) -> tuple[str, ...]:
+        return self.auxiliaries
 
 
 class TotalSettings(Model):
@@ -49,7 +82,6 @@ Margins = Annotated[tuple[Annotated[Texts, Field(min_length=1)], ...], BeforeVal
 
 class CalibrateSettings(StepSettings):
     kind = section = "calibrate"
-    suite = "control"
 
     method: Literal["poststratify", "raking", "linear", "logit"]
     margins: Margins = ()
@@ -66,6 +98,8 @@ class CalibrateSettings(StepSettings):
     """The column, or columns, that identify a household whose units share one factor."""
     controls_cover: Literal["eligible", "frame"] = "eligible"
     """Whether the controls count eligible units only, or ineligible ones too."""
+    spread_unknown: Text | None = None
+    """A category whose control is shared among the others, and whose units get no weight."""
 
     @model_validator(mode="after")
     def _can_be_solved(self) -> Self:
@@ -84,6 +118,10 @@ class CalibrateSettings(StepSettings):
         if self.method == "logit" and not (self.bounds and self.bounds[0] < 1 < self.bounds[1]):
             raise ValueError("logit needs `bounds` on either side of 1, such as [0.5, 2]")
         return self
+
+    @property
+    def is_linear(self) -> bool:
+        return self.method in ("linear", "poststratify") and not self.bounds
 
     def control_blocks(self) -> list[tuple[tuple[str, ...], str | None]]:
         """Each set of controls, as the columns it is crossed by and the column it sums."""
@@ -105,6 +143,7 @@ class StepEntry(Model):
     name: Text | None = None
     eligibility: EligibilitySettings | None = None
     nonresponse: NonresponseSettings | None = None
+    subsample: SubsampleSettings | None = None
     calibrate: CalibrateSettings | None = None
 
     @model_validator(mode="before")

@@ -10,6 +10,7 @@ from steelyard.errors import SteelyardError
 
 _CYCLES = "a cycle such as 2026-11, or a range such as 2026-01..2026-06"
 _RUN = "a run such as 2026-11.r2, or a cycle for its latest completed run"
+_STUDIES = ("yung-rao", "valliant", "kim", "kott-stukel", "kennel-valliant")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -45,6 +46,12 @@ def _parser() -> argparse.ArgumentParser:
     new = command("export", "exporting", "write a run's weights and estimates to files")
     new.add_argument("run", metavar="RUN", help=_RUN)
     new.add_argument("--out", metavar="DIR", required=True)
+
+    new = command("study", "study", "rerun a paper's simulation of the variance estimators")
+    new.add_argument("name", choices=_STUDIES, metavar="NAME", help=", ".join(_STUDIES))
+    new.add_argument("--samples", type=int, metavar="N", help="default: as in the paper")
+    new.add_argument("--seed", type=int, default=1, metavar="N", help="default: 1")
+    new.add_argument("--population", metavar="FILE", help="the third-grade population")
     return parser
 
 

@@ -64,9 +64,14 @@ class Strata:
         return totals - means[self.of]
 
     @cached_property
+    def inflations(self) -> Vector:
+        """n_h / (n_h - 1), and 1 for a stratum with one PSU."""
+        return quotient(self.sizes, self.sizes - 1, 1.0)
+
+    @cached_property
     def multipliers(self) -> Vector:
         """c_h n_h / (n_h - 1) for each PSU."""
-        return (self.corrections() * quotient(self.sizes, self.sizes - 1, 1.0))[self.of]
+        return (self.corrections() * self.inflations)[self.of]
 
     def variance(self, totals: Block) -> Vector:
         """V(z) = Σ c_h n_h / (n_h - 1) Σ (z_hi - mean z_h)², for totals of PSUs by estimates."""

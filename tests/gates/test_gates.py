@@ -230,3 +230,16 @@ def test_a_setting_that_no_gate_would_apply_is_refused(bench, changes, words):
         assert finished.status == 1
         assert words in finished.err
     assert bench.runs() == {}
+
+
+@pytest.mark.parametrize("method", ["reweighted", "double_expansion", "regression"])
+def test_a_thin_second_phase_stops_the_run(bench, method):
+    sample = make_sample().assign(outcome="rr")
+    sample["second"] = (sample.sex == "f") | (sample.groupby("sex").cumcount() < 3)
+    step = {"subsample": {"selected": "second", "strata": "sex", "method": method}}
+    _, offenders = stopped(
+        bench.write(sample, steps=[step], replicates=None, checks={"min_class_size": "stop"})
+    )
+    assert [(row["check_name"], row["subject"], row["value"]) for row in offenders] == [
+        ("min_class_size", "sex=m", 3)
+    ]

@@ -6,11 +6,13 @@ from typing import Any
 from steelyard.methods.steps.calibrate import Calibration
 from steelyard.methods.steps.redistribute import eligibility, nonresponse
 from steelyard.methods.steps.step import Setting, Step
+from steelyard.methods.steps.subsample import subsample
 from steelyard.schemas.steps import StepSettings
 
 _BUILDERS: dict[str, Callable[[Any, Setting], Step]] = {
     "eligibility": eligibility,
     "nonresponse": nonresponse,
+    "subsample": subsample,
     "calibrate": Calibration,
 }
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from steelyard.errors import Problems, SteelyardError
+from steelyard.errors import Problems, SteelyardError, counted
 from steelyard.methods.arrays import (
     Block,
     Index,
@@ -22,6 +22,7 @@ from steelyard.methods.arrays import (
 from steelyard.methods.calibration.links import Link
 from steelyard.methods.calibration.problem import Problem
 from steelyard.methods.calibration.solver import Equations
+from steelyard.methods.calibration.unknowns import has_unknown, spread, unknown_units
 from steelyard.methods.controls import Margin, check_agreement, match_margin, rows_of
 from steelyard.methods.steps.step import Incoming, Ledger, Pullback, Setting, Step, grouped
 from steelyard.methods.units import INELIGIBLE, RESPONDENT
@@ -36,6 +37,11 @@ class Calibration(Step):
     def __init__(self, settings: CalibrateSettings, setting: Setting) -> None:
         covered = [RESPONDENT, INELIGIBLE] if settings.controls_cover == "frame" else [RESPONDENT]
         among = setting.carrying & np.isin(setting.status, covered)
+        if settings.spread_unknown:
+            unknown = among & _unknown(settings, setting, settings.spread_unknown)
+            among = among & ~unknown
+            left_out = counted(int(unknown.sum()), "unit")
+            self.notes = [f"{setting.user} left out {left_out} in '{settings.spread_unknown}'."]
         margins, values = _read_margins(settings, setting, among)
         labels = [label for margin in margins for label in margin.labels]
         if len(labels) > MAX_CONTROLS:
@@ -84,6 +90,18 @@ class Calibration(Step):
         return np.repeat(self._controls, incoming.weights.shape[1], axis=1)
 
 
+def _unknown(settings: CalibrateSettings, setting: Setting, label: str) -> Mask:
+    blocks = settings.control_blocks()
+    units = unknown_units(setting.units, [column for by, _ in blocks for column in by], label)
+    rows = [row for block in blocks for row in rows_of(setting.controls, *block)]
+    if not units.any() and not any(has_unknown(row, label) for row in rows):
+        raise SteelyardError(
+            f"{setting.user}: `spread_unknown` names '{label}', but no margin has that category, "
+            "in the sample or in the controls."
+        )
+    return units
+
+
 def _read_margins(
     settings: CalibrateSettings, setting: Setting, among: Mask
 ) -> tuple[list[Margin], dict[str, Vector]]:
@@ -91,7 +109,10 @@ def _read_margins(
     problems, margins, values = Problems(), [], {}
     for by, of in settings.control_blocks():
         with problems.collect():
-            margins.append(match_margin(units, among, rows_of(setting.controls, by, of), by, user))
+            rows = rows_of(setting.controls, by, of)
+            if settings.spread_unknown:
+                rows = spread(rows, settings.spread_unknown, user)
+            margins.append(match_margin(units, among, rows, by, user))
         if of:
             with problems.collect():
                 values[of] = units.complete_numbers(of, among, user)

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from steelyard.methods.threads import single_threaded_blas
-from steelyard.methods.variance import residual
+from steelyard.methods.variance import hat, residual, second_order
 from steelyard.methods.variance.analysis import Analysis, Variance
 from steelyard.methods.variance.linearized import linearized
 from steelyard.methods.variance.regression import Regression, Residuals
 from steelyard.methods.variance.replication import replicate, replicate_shortcut
+from steelyard.methods.variance.two_phase import two_phase
 
 _WRONG = "for comparison only: ignores the weighting steps"
 
@@ -29,6 +30,19 @@ ESTIMATORS = {
     "naive": Estimator(from_residuals=residual.naive, caveat=_WRONG),
     "taylor": Estimator(from_residuals=residual.taylor),
     "jackknife_linearized": Estimator(from_residuals=residual.jackknife_linearized),
+    "naive_respondents": Estimator(from_residuals=residual.naive_respondents, caveat=_WRONG),
+    "one_step_jackknife": Estimator(from_residuals=residual.one_step_jackknife),
+    "poisson": Estimator(from_residuals=residual.poisson),
+    "sandwich": Estimator(from_residuals=residual.sandwich),
+    "second_order": Estimator(from_residuals=second_order.second_order),
+    "second_order_adjusted": Estimator(from_residuals=second_order.second_order_adjusted),
+    "second_order_jackknife": Estimator(from_residuals=second_order.second_order_jackknife),
+    "leverage": Estimator(from_residuals=hat.leverage),
+    "hat_sandwich": Estimator(from_residuals=hat.hat_sandwich),
+    "hat_jackknife": Estimator(from_residuals=hat.hat_jackknife),
+    "hat_jackknife_uncentred": Estimator(from_residuals=hat.hat_jackknife_uncentred),
+    "closed_form_jackknife": Estimator(from_residuals=hat.closed_form_jackknife),
+    "two_phase": Estimator(two_phase),
 }
 
 
@@ -39,7 +53,7 @@ def variances(analysis: Analysis, names: Sequence[str]) -> dict[str, Variance]:
         if rest := {n: method for n in names if (method := ESTIMATORS[n].from_residuals)}:
             regression = Regression(analysis.chain)
             parts: dict[str, list[Variance]] = {name: [] for name in rest}
-            for scores in analysis.chunks(regression.x.shape[1]):
+            for scores in analysis.chunks(regression.x.shape[1] + regression.units.size // 8):
                 residuals = Residuals(regression, scores)
                 for name, method in rest.items():
                     parts[name].append(method(residuals))

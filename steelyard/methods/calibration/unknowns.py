@@ -1,0 +1,44 @@
+"""Calibrating when a margin has a category for 'unknown' (Kim, section 3.4)."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from steelyard.errors import SteelyardError
+from steelyard.methods.arrays import Mask
+from steelyard.methods.codes import folded
+from steelyard.methods.controls import Control
+from steelyard.methods.units import Units
+
+
+def unknown_units(units: Units, columns: Sequence[str], label: str) -> Mask:
+    found = np.zeros(len(units), dtype=bool)
+    for categories in map(units.categories, columns):
+        if (position := categories.find([label])[0]) is not None:
+            found |= categories.codes == position
+    return found
+
+
+def has_unknown(control: Control, label: str) -> bool:
+    return folded(label) in map(folded, control.categories.values())
+
+
+def spread(rows: Sequence[Control], label: str, user: str) -> list[Control]:
+    """Share each unknown's total, in proportion, among the rows that agree on what is known."""
+    known = [row for row in rows if not has_unknown(row, label)]
+    totals = np.array([row.total for row in known])
+    if not known:
+        raise SteelyardError(f"{user}: control {rows[0].label} has no known category to go to.")
+    added = np.zeros_like(totals)
+    for row in (row for row in rows if has_unknown(row, label) and row.total != 0):
+        fixed = {c: folded(v) for c, v in row.categories.items() if folded(v) != folded(label)}
+        takers = [all(folded(k.categories[c]) == v for c, v in fixed.items()) for k in known]
+        shares = np.nan_to_num(totals * takers)
+        if not (shares.sum() > 0 and shares.min() >= 0 and (row.total > 0 or row.of)):
+            raise SteelyardError(
+                f"{user}: control {row.label} ({row.place}) cannot be shared out. It needs a "
+                "total, and known categories with totals above 0 to go to."
+            )
+        added += row.total * shares / shares.sum()
+    return [replace(row, total=float(t)) for row, t in zip(known, totals + added, strict=True)]
