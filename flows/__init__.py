@@ -4,11 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from steelyard.flows.cycle import backfill_flow, cycle_flow
+    from steelyard.flows.cycle import backfill_flow, cycle_flow, monthly_flow
+    from steelyard.flows.revision import revision_flow
+    from steelyard.flows.watcher import watcher_flow
 
-__all__ = ["backfill_flow", "cycle_flow"]
+__all__ = ["backfill_flow", "cycle_flow", "monthly_flow", "revision_flow", "watcher_flow"]
 
-_HOMES = {"cycle_flow": "cycle", "backfill_flow": "cycle"}
+_HOMES = {
+    "backfill_flow": "cycle",
+    "cycle_flow": "cycle",
+    "monthly_flow": "cycle",
+    "revision_flow": "revision",
+    "watcher_flow": "watcher",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from steelyard.errors import SteelyardError
-from steelyard.flows.outcomes import Outcome, failed_outcomes
+from steelyard.flows.outcomes import CyclesFailed, Outcome, failed_outcomes
 from steelyard.flows.server import prefect_api
 from steelyard.progress import announce
 from steelyard.schemas.cycles import DEFAULT_CYCLE, expand_cycles
@@ -37,3 +37,27 @@ def run_cycles(
             return [cycle_flow(recipe, names[0], folder, _absolute(out))]
         except SteelyardError as error:
             return failed_outcomes(names[0], error)
+
+
+def revise_cycles(
+    survey: PathName,
+    cycles: Sequence[str],
+    store: Store,
+    reason: str | None = None,
+    current_checks: bool = False,
+) -> list[Outcome]:
+    """The outcomes of the cycles whose controls have changed."""
+    from steelyard.production.revision import plan_revisions
+
+    recipe = str(Path(survey).absolute())
+    announce("comparing controls")
+    revisions = plan_revisions(store, recipe, cycles)
+    if not any(revision.controls for revision in revisions):
+        return [Outcome(r.cycle, problems=tuple(r.problems)) for r in revisions if r.problems]
+    with prefect_api():
+        from steelyard.flows.revision import revision_flow
+
+        try:
+            return revision_flow(recipe, list(cycles), str(store.folder), reason, current_checks)
+        except CyclesFailed as error:
+            return error.outcomes

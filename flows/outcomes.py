@@ -1,15 +1,19 @@
 """What a flow reports for each cycle."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from steelyard.errors import SteelyardError
+from steelyard.report.summary import summarise
+from steelyard.store.catalog import FAILED, Store
+from steelyard.store.database import Row
 
 
 @dataclass(frozen=True)
 class Outcome:
     cycle: str
     run: str | None = None
-    """None if the cycle was refused before a run could be stored."""
+    """None if the cycle needed no revision, or was refused before a run could be stored."""
     is_new: bool = False
     problems: tuple[str, ...] = ()
     """Why the cycle failed. They name no unit."""
@@ -33,3 +37,18 @@ def failed_outcomes(cycle: str, error: SteelyardError) -> list[Outcome]:
     if isinstance(error, CyclesFailed):
         return error.outcomes
     return [Outcome(cycle, problems=error.problems)]
+
+
+def describe_outcomes(store: Store, outcomes: Sequence[Outcome]) -> list[Row]:
+    """Summaries for whoever started the flow. Unlike the outcomes, they may name units."""
+    described = []
+    for outcome in outcomes:
+        summary: Row = {"run": None, "cycle": outcome.cycle}
+        summary["state"] = "refused" if outcome.problems else "unchanged"
+        if outcome.run:
+            with store.open(outcome.run) as run:
+                summary = summarise(run, units=True)
+        if summary["state"] != FAILED:
+            summary["problems"] = list(outcome.problems)
+        described.append(summary | {"is_new": outcome.is_new})
+    return described

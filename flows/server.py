@@ -17,6 +17,8 @@ _TEMPORARY = {
     "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
     "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": "false",
 }
+own_servers: set[str] = set()
+"""The addresses of the servers that this process has started."""
 
 
 class _Child:
@@ -44,6 +46,7 @@ class _Child:
     def address(self) -> str:
         assert self._process.stdout
         if address := self._process.stdout.readline().decode().strip():
+            own_servers.add(address)
             return address
         self._log.seek(0)
         lines = self._log.read().decode(errors="replace").strip().splitlines()
@@ -78,33 +81,54 @@ def _keep_loopback_local() -> None:
             os.environ[name] = ",".join(filter(None, [hosts, "127.0.0.1"]))
 
 
+def _has_api() -> bool:
+    """Whether it is certain, without loading Prefect, that no server needs starting."""
+    if "prefect.context" not in sys.modules:
+        return bool(os.environ.get("PREFECT_API_URL"))
+    from prefect.context import FlowRunContext
+    from prefect.settings import get_current_settings
+
+    return bool(get_current_settings().api.url or FlowRunContext.get())
+
+
+def _child(port: int | None) -> _Child:
+    if port is None:
+        return _Child([], _TEMPORARY)
+    return _Child(["--with-services"], {"PREFECT_UI_API_URL": "/api"})
+
+
 @contextmanager
-def prefect_api() -> Iterator[str]:
-    """Flows that run in this block are recorded, all of them, by the server at this address."""
-    child = None if os.environ.get("PREFECT_API_URL") else _Child([], _TEMPORARY)
+def prefect_api(port: int | None = None) -> Iterator[str | None]:
+    """Flows that run in this block are recorded, all of them, by the server at this address.
+
+    A server that has to be started gets its scheduler and interface only if `port` is given.
+    """
+    child = None if _has_api() else _child(port)
     try:
         with _loading():
             from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
             address = get_current_settings().api.url
             if child and not address:
-                child.listen(0)
-            import steelyard.flows.cycle
+                child.listen(port or 0)
+            import steelyard.flows.revision
             import steelyard.gates.judging  # noqa: F401
-        from steelyard.tasks.defaults import started
-
-        started.clear()
         if address:
             _check_reachable(address)
+        if address or not child:
             yield address
             return
-        assert child
         _keep_loopback_local()
         with temporary_settings({PREFECT_API_URL: (address := child.address())}):
+            from steelyard.tasks.defaults import started
+
+            started.clear()
             try:
                 yield address
-            finally:
+            except Exception:
                 _wait_for_records()
+                raise
+            _wait_for_records()
     finally:
         if child:
             child.stop()
@@ -135,8 +159,9 @@ def _wait_for_records() -> None:
     deadline = time.monotonic() + _RECORDS_WAIT
     with get_client(sync_client=True) as client:
         while started and time.monotonic() < deadline:
-            asked = TaskRunFilter.model_validate({"id": {"any_": started[:200]}})
+            asked = TaskRunFilter.model_validate({"id": {"any_": list(started)[:200]}})
             runs = client.read_task_runs(task_run_filter=asked)
-            final = {str(run.id) for run in runs if run.state and run.state.is_final()}
-            started[:] = [task_run for task_run in started if task_run not in final]
+            for run in runs:
+                if run.state and run.state.is_final():
+                    started.pop(str(run.id), None)
             time.sleep(0.05 * bool(started))

@@ -9,6 +9,7 @@ import socket
 import sys
 import threading
 import time
+from pathlib import Path
 
 _GRACE = 5.0
 
@@ -16,6 +17,9 @@ _GRACE = 5.0
 def main(ephemeral: bool) -> None:
     answers, sys.stdout = sys.stdout, sys.stderr
     gc.disable()
+    # By default the server would copy its interface into site-packages.
+    home = os.environ.get("PREFECT_HOME") or Path.home() / ".prefect"
+    os.environ.setdefault("PREFECT_SERVER_UI_STATIC_DIRECTORY", str(Path(home, "steelyard-ui")))
     import uvicorn
     from filelock import FileLock
     from prefect.server.api.server import create_app

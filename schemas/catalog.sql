@@ -4,7 +4,7 @@ CREATE TABLE format (version INTEGER NOT NULL);
 CREATE TABLE runs (
     run VARCHAR, cycle VARCHAR, number INTEGER, survey VARCHAR, state VARCHAR, parent VARCHAR,
     reason VARCHAR, created_by VARCHAR, created_at VARCHAR, fingerprint VARCHAR,
-    baseline VARCHAR, reused VARCHAR[], stage_fingerprints VARCHAR[], warnings INTEGER,
+    baseline VARCHAR, batch VARCHAR, reused VARCHAR[], stage_fingerprints VARCHAR[], warnings INTEGER,
     sha256 VARCHAR
 );
 CREATE TABLE publications (

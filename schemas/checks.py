@@ -59,4 +59,9 @@ class ChecksSettings(Model):
     max_kish: CheckSettings | None = None
     unadjusted_weight: CheckSettings | None = None
     not_estimable: CheckSettings | None = None
+    max_response_rate_change: CheckSettings | None = None
+    max_sample_size_change: CheckSettings | None = None
+    max_control_change: CheckSettings | None = None
+    max_factor_change: CheckSettings | None = None
+    max_estimate_change: CheckSettings | None = None
     expectations: tuple[ExpectationSettings, ...] = ()

@@ -10,6 +10,7 @@ from steelyard.schemas.checks import ChecksSettings
 from steelyard.schemas.design import DesignSettings, ReplicateSettings, StatusSettings
 from steelyard.schemas.estimates import EstimateSettings, VarianceName
 from steelyard.schemas.model import Model, Text, as_list
+from steelyard.schemas.schedule import ScheduleSettings
 from steelyard.schemas.steps import CalibrateSettings, StepEntry, StepSettings
 
 INPUT, BASE, ESTIMATES = "input", "base", "estimates"
@@ -47,6 +48,7 @@ class Recipe(Model):
     variance: Annotated[tuple[VarianceName, ...], BeforeValidator(as_list)] = ()
     """Default: replicate where there are replicates, else linearized."""
     checks: ChecksSettings = ChecksSettings()
+    schedule: ScheduleSettings = ScheduleSettings()
 
     @model_validator(mode="before")
     @classmethod

@@ -5,7 +5,7 @@ CREATE TABLE format (version INTEGER NOT NULL);
 CREATE TABLE run (
     run VARCHAR, cycle VARCHAR, number INTEGER, survey VARCHAR, state VARCHAR, parent VARCHAR,
     reason VARCHAR, created_by VARCHAR, created_at VARCHAR, fingerprint VARCHAR,
-    baseline VARCHAR, failed_stage VARCHAR, error VARCHAR, error_names_units BOOLEAN,
+    baseline VARCHAR, batch VARCHAR, failed_stage VARCHAR, error VARCHAR, error_names_units BOOLEAN,
     recipe VARCHAR, recipe_text VARCHAR
 );
 CREATE TABLE versions (package VARCHAR, version VARCHAR);
@@ -68,3 +68,24 @@ CREATE TABLE estimates (
     name VARCHAR, domain VARCHAR, variance VARCHAR, value DOUBLE, se DOUBLE, df BIGINT,
     lower DOUBLE, upper DOUBLE, cv DOUBLE, deff DOUBLE, n BIGINT, n_missing BIGINT, note VARCHAR
 );
+-- Each estimate once, with the first variance that the recipe lists.
+CREATE VIEW main_estimates AS
+    SELECT *, rowid AS position FROM estimates
+    WHERE variance = (SELECT arg_min(variance, rowid) FROM estimates);
+
+-- What is compared from one cycle to the next, and the same figures of the run `run.baseline`.
+CREATE VIEW figures (stage, figure, subject, value, se) AS
+    SELECT 'input', 'sample_size', 'all units', count(*)::DOUBLE, NULL::DOUBLE FROM units
+    UNION ALL
+    SELECT 'input', 'response_rate', 'all units',
+        count_if(status = 'respondent') / count_if(status IN ('respondent', 'nonrespondent'))
+            * count_if(status <> 'unknown') / count(*), NULL
+    FROM units
+    UNION ALL SELECT 'input', 'control', control, total, NULL FROM controls WHERE used
+    UNION ALL
+    SELECT stage, 'factor', label, factor, NULL FROM ledger JOIN ledger_lines USING (stage, line)
+    WHERE replicate = 0
+    UNION ALL
+    SELECT 'estimates', 'estimate', concat_ws(': ', name, nullif(domain, '')), value, se
+    FROM main_estimates;
+CREATE TABLE baseline (stage VARCHAR, figure VARCHAR, subject VARCHAR, value DOUBLE, se DOUBLE);

@@ -11,15 +11,21 @@ from steelyard.errors import SteelyardError
 from steelyard.telemetry import switch_off_telemetry
 
 if TYPE_CHECKING:
+    from steelyard.flows.api import revise, run
+    from steelyard.store.stored_run import StoredRun, open_run
     from steelyard.survey.result import Result
     from steelyard.survey.weigh import weigh
 
 switch_off_telemetry()
 
-__all__ = ["Result", "SteelyardError", "weigh"]
+__all__ = ["Result", "SteelyardError", "StoredRun", "open_run", "revise", "run", "weigh"]
 
 _HOMES = {
     "Result": "steelyard.survey.result",
+    "StoredRun": "steelyard.store.stored_run",
+    "open_run": "steelyard.store.stored_run",
+    "revise": "steelyard.flows.api",
+    "run": "steelyard.flows.api",
     "weigh": "steelyard.survey.weigh",
 }
 

@@ -7,6 +7,7 @@ from prefect.artifacts import create_markdown_artifact
 from steelyard.production import ingest as reading
 from steelyard.production.draft import Draft
 from steelyard.production.ingest import Plan
+from steelyard.production.revision import Request, start_revision
 from steelyard.production.stages import run_estimates, run_stage
 from steelyard.progress import announce
 from steelyard.report.export import export as export_run
@@ -16,12 +17,19 @@ from steelyard.schemas.recipe import ESTIMATES
 from steelyard.store.catalog import Store
 from steelyard.store.stored_run import StoredRun
 from steelyard.tasks.defaults import named_task
+from steelyard.tasks.events import GATE_STOPPED, RUN_REFUSED, emit
 
 
 @named_task("ingest")
 def ingest(draft: str, survey: str, cycle: str) -> Plan:
     announce(f"{cycle}: reading")
     return reading.ingest(Draft.at(draft), survey, cycle)
+
+
+@named_task("ingest")
+def ingest_revision(draft: str, cycle: str, request: Request) -> Plan | None:
+    announce(f"{cycle}: comparing controls")
+    return start_revision(Draft.at(draft), cycle, request)
 
 
 @named_task("{name}")
@@ -46,16 +54,19 @@ def estimate(draft: str) -> None:
 
 
 @named_task("commit")
-def commit(draft: str) -> None:
-    Draft.at(draft).commit()
+def commit(draft: str, keep_refused: bool) -> None:
+    Draft.at(draft).commit(keep_refused)
 
 
 @named_task("report")
-def report(store: str, run: str, out: str | None) -> list[str]:
-    """Attach the run's summary to the flow run, export if asked, and return why the run failed."""
-    with Store(Path(store)).open(run) as file:
+def report(store: str, plan: Plan, out: str | None) -> list[str]:
+    """Tell the server of the run, export it if asked, and return why it failed."""
+    with Store(Path(store)).open(plan.run) as file:
         summary = summarise(file)
-    create_markdown_artifact(as_markdown(summary), "steelyard-summary", f"Run {run}")
+    create_markdown_artifact(as_markdown(summary), "steelyard-summary", f"Run {plan.run}")
+    if summary["problems"] and plan.is_new:
+        payload = {key: summary[key] for key in ("run", "cycle", "failed_stage", "problems")}
+        emit(GATE_STOPPED if summary["stopped"] else RUN_REFUSED, summary["survey"], {}, payload)
     if out and not summary["problems"]:
-        export_run(StoredRun(Store(Path(store)), run), Path(out))
+        export_run(StoredRun(Store(Path(store)), plan.run), Path(out))
     return summary["problems"]

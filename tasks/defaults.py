@@ -14,7 +14,7 @@ from steelyard.errors import SteelyardError
 P = ParamSpec("P")
 R = TypeVar("R")
 
-started: list[str] = []
+started: dict[str, None] = {}
 """The task runs of this process, so that a temporary server can be kept until it has them all."""
 
 
@@ -24,7 +24,7 @@ def named_task(name: str, **options: Any) -> Callable[[Callable[P, R]], Task[P, 
     def decorate(function: Callable[P, R]) -> Task[P, R]:
         @wraps(function)
         def remembered(*args: P.args, **kwargs: P.kwargs) -> R:
-            started.append(str(task_run.id))
+            started[str(task_run.id)] = None
             return function(*args, **kwargs)
 
         return Task(

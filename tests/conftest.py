@@ -1,3 +1,4 @@
+import multiprocessing
 import os
 
 import pytest
@@ -20,6 +21,16 @@ def bench(tmp_path, server, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PREFECT_API_URL", server)
     return workbench.Workbench(tmp_path, capsys)
+
+
+@pytest.fixture(scope="session")
+def forks(server):
+    """Starts processes that have the flows loaded already, so that each costs no seconds."""
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        pytest.skip("processes cannot be forked here")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["steelyard.flows.revision", "steelyard.gates.judging"])
+    return context
 
 
 def pytest_configure(config):

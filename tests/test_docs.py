@@ -1,12 +1,13 @@
 """What the README and the docs show is true."""
 
 import re
+import shlex
+import shutil
 from pathlib import Path
 
 import duckdb
 import pytest
 
-from steelyard.demo.files import write_survey
 from steelyard.files.recipe_file import parse_yaml
 from steelyard.gates.suites import check_gate_settings
 from steelyard.schemas.recipe import parse_recipe
@@ -35,12 +36,20 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-def test_the_readme_the_sql_and_the_python_hold_for_the_demo(bench):
-    write_survey(bench.folder)
+def test_the_tutorial_the_readme_the_sql_and_the_python_hold_for_the_demo(bench, monkeypatch):
+    printed = {}
+    for line in "".join(blocks("docs/tutorial.md", "console")).splitlines():
+        _, program, *arguments = shlex.split(line)
+        if program == "steelyard":
+            printed[arguments[0]] = bench.ok(*arguments).out
+        else:
+            {"cd": monkeypatch.chdir, "cp": shutil.copyfile}[program](*arguments)
     assert blocks("README.md", "yaml")[0] in DEMO
-    assert bench.ok("run", "2026-11").out == blocks("README.md", "text")[0]
-    with duckdb.connect(bench.store.path("2026-11.r1"), read_only=True) as run:
-        for query in blocks("docs/store.md", "sql")[0].split(";")[:-1]:
-            assert run.sql(query).fetchall()
+    assert blocks("README.md", "text")[0] in printed["demo"]
+    assert "From 2026-11.r1 to 2026-11.r2" in printed["demo"]
+    assert "10 controls changed" in printed["compare"]
     for program in blocks("docs/commands.md", "python"):
         exec(program, {})
+    with duckdb.connect("store/runs/2026-11.r1.duckdb", read_only=True) as run:
+        for query in blocks("docs/store.md", "sql")[0].split(";")[:-1]:
+            assert run.sql(query).fetchall()

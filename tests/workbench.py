@@ -56,8 +56,8 @@ class Workbench:
         assert finished.status == 0, finished.err
         return finished
 
-    def runs(self):
-        return {run["run"]: run for run in self.ok("runs", "--json").json}
+    def runs(self, *options):
+        return {run["run"]: run for run in self.ok("runs", "--json", *options).json}
 
     def query(self, run, sql):
         with self.store.open(run) as file:

@@ -5,10 +5,15 @@ from pathlib import Path
 
 from steelyard.cli.options import refuse_options
 from steelyard.cli.output import say
+from steelyard.cli.revising import say_comparison, say_revision
 from steelyard.cli.summaries import say_outcomes
-from steelyard.demo.files import MONTHS, write_survey
-from steelyard.flows.launch import run_cycles
+from steelyard.demo.files import MONTHS, revise_controls, write_survey
+from steelyard.flows.launch import revise_cycles, run_cycles
+from steelyard.flows.server import prefect_api
+from steelyard.report.comparison import compare_runs
+from steelyard.report.export import export
 from steelyard.store.catalog import Store
+from steelyard.store.stored_run import StoredRun
 
 
 def demo(arguments: Namespace) -> int:
@@ -17,6 +22,21 @@ def demo(arguments: Namespace) -> int:
     survey = write_survey(folder)
     say(f"Wrote a synthetic labour force survey to {folder}.", error=True)
     store = Store.at(arguments.store, survey)
-    return say_outcomes(
-        store, run_cycles(survey, MONTHS[-1:], store, folder / "out"), arguments.json
-    )
+    with prefect_api():
+        first = run_cycles(survey, MONTHS, store)
+        if any(outcome.problems for outcome in first):
+            return say_outcomes(store, first, arguments.json)
+        if not arguments.json:
+            say_outcomes(store, first[-1:], as_json=False)
+            say("", "New population estimates arrive, and all three months are revised.", "")
+        revise_controls(folder)
+        revised = revise_cycles(survey, [], store, "new population estimates")
+    if status := say_revision(store, revised, arguments.json):
+        return status
+    latest = StoredRun(store, MONTHS[-1])
+    export(latest, folder / "out")
+    if not arguments.json:
+        say("")
+        say_comparison(compare_runs(store, latest.parent or latest.name, latest.name))
+        say("", f"The weights and estimates of {latest.name} are in {folder / 'out'}.")
+    return 0

@@ -1,4 +1,4 @@
-"""Commands that read the catalog."""
+"""Commands that work on the catalog."""
 
 from argparse import Namespace
 
@@ -13,10 +13,21 @@ _COLUMNS = (
 
 def runs(arguments: Namespace) -> None:
     store = store_of(arguments)
-    rows = [{name: run[name] for name in _COLUMNS} for run in store.runs()]
+    if arguments.publications:
+        rows, what = store.read("FROM publications ORDER BY sequence"), "publications"
+    else:
+        rows, what = [{name: run[name] for name in _COLUMNS} for run in store.runs()], "runs"
     if arguments.json:
         say_json(rows)
     elif rows:
-        say_table(rows, [name for name in _COLUMNS if name != "cycle"])
+        say_table(rows, [name for name in rows[0] if name != "cycle"])
     else:
-        say(f"The store {store.folder} has no runs.")
+        say(f"The store {store.folder} has no {what}.")
+
+
+def publish(arguments: Namespace) -> None:
+    line = store_of(arguments).publish(arguments.run, arguments.reason)
+    if arguments.json:
+        say_json(line)
+    else:
+        say(f"{line['run']} is now the official run of {line['cycle']}.")

@@ -41,7 +41,33 @@ def _parser() -> argparse.ArgumentParser:
     new.add_argument("cycles", nargs="*", metavar="CYCLE", help=_CYCLES)
     new.add_argument("--out", metavar="DIR", help="also export; several cycles get a folder each")
 
-    command("runs", "listing", "list the stored runs")
+    new = command("revise", "revising", "rerun the stored cycles whose controls have changed")
+    new.add_argument("cycles", nargs="*", metavar="CYCLE", help=f"{_CYCLES} (default: all)")
+    new.add_argument("--reason", metavar="TEXT", help="kept with each new run")
+    new.add_argument("--dry-run", action="store_true", help="show the changes and the plan only")
+    new.add_argument(
+        "--current-checks",
+        action="store_true",
+        help="judge by the recipe file's checks, not by those stored with the parent run",
+    )
+
+    new = command("runs", "listing", "list the stored runs")
+    new.add_argument("--publications", action="store_true", help="list the log of publications")
+
+    new = command("compare", "revising", "show what changed between two runs")
+    new.add_argument("old", metavar="RUN", help=_RUN)
+    new.add_argument("new", metavar="RUN")
+
+    new = command("publish", "listing", "mark a run as its cycle's official one")
+    new.add_argument("run", metavar="RUN", help=_RUN)
+    new.add_argument("--reason", metavar="TEXT", help="kept in the log")
+
+    new = command("verify", "verifying", "check hashes, and recompute from the stored inputs")
+    new.add_argument("run", nargs="?", metavar="RUN", help=f"{_RUN} (default: all)")
+
+    new = command("serve", "running", "run the schedule and watch the controls, until Ctrl-C")
+    new.add_argument("--out", metavar="DIR", help="export each scheduled cycle into a folder here")
+    new.add_argument("--port", type=int, help="for the server that it starts (default: 4200)")
 
     new = command("export", "exporting", "write a run's weights and estimates to files")
     new.add_argument("run", metavar="RUN", help=_RUN)

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 from steelyard.cli.output import say, say_json, say_table
 from steelyard.errors import counted
-from steelyard.flows.outcomes import Outcome
+from steelyard.flows.outcomes import Outcome, describe_outcomes
 from steelyard.report.formatting import gate_result
-from steelyard.report.summary import summarise
-from steelyard.store.catalog import FAILED, Store
+from steelyard.store.catalog import Store
 from steelyard.store.database import Row
 
 _MOST_ESTIMATES = 15
@@ -33,7 +32,7 @@ def say_findings(summary: Row) -> None:
     say(*[""] * bool(lines), *lines)
 
 
-def _say_run(summary: Row, brief: bool) -> None:
+def say_run(summary: Row, brief: bool) -> None:
     details = [counted(summary["replicates"], "replicate")] * bool(summary["replicates"])
     details += [counted(len(summary["warnings"]), "warning")] * bool(summary["warnings"])
     state = summary["state"] if summary["is_new"] else f"unchanged, {summary['state']} earlier"
@@ -45,19 +44,6 @@ def _say_run(summary: Row, brief: bool) -> None:
         columns = ["name", "domain", *["variance"] * several, "value", "se", "lower", "upper"]
         say_table(estimates, [*columns, "note"], _MOST_ESTIMATES)
         say_findings(summary)
-
-
-def describe_outcomes(store: Store, outcomes: Sequence[Outcome]) -> list[Row]:
-    described = []
-    for outcome in outcomes:
-        summary: Row = {"run": None, "cycle": outcome.cycle, "state": "refused"}
-        if outcome.run:
-            with store.open(outcome.run) as run:
-                summary = summarise(run, units=True)
-        if summary["state"] != FAILED:
-            summary["problems"] = list(outcome.problems)
-        described.append(summary | {"is_new": outcome.is_new})
-    return described
 
 
 def say_problems(summaries: list[Row]) -> int:
@@ -75,5 +61,5 @@ def say_outcomes(store: Store, outcomes: Sequence[Outcome], as_json: bool) -> in
         say_json(summaries)
     for summary in summaries:
         if summary["run"] and not as_json:
-            _say_run(summary, brief=len(summaries) > 1)
+            say_run(summary, brief=len(summaries) > 1)
     return say_problems(summaries)

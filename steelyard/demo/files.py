@@ -1,5 +1,6 @@
 """The demonstration's recipe, samples and controls, as files."""
 
+import shutil
 from importlib.resources import files
 from pathlib import Path
 
@@ -22,9 +23,10 @@ def write_survey(folder: Path) -> Path:
     country = Country()
     texts = {
         "survey.yaml": files("steelyard.demo").joinpath("survey.yaml").read_text(encoding="utf-8"),
-        "data/controls.csv": _controls(country, revised=False),
+        "data/first_controls.csv": _controls(country, revised=False),
         "data/revised_controls.csv": _controls(country, revised=True),
     }
+    texts["data/controls.csv"] = texts["data/first_controls.csv"]
     for month, cycle in enumerate(MONTHS):
         sample = country.sample(month)
         texts[f"data/{cycle}/sample.csv"] = sample.to_csv(index=False, lineterminator="\n")
@@ -42,3 +44,7 @@ def write_survey(folder: Path) -> Path:
     except OSError as error:
         raise SteelyardError(f"{folder} cannot be written: {error.strerror}.") from None
     return folder / "survey.yaml"
+
+
+def revise_controls(folder: Path) -> None:
+    shutil.copyfile(folder / "data/revised_controls.csv", folder / "data/controls.csv")

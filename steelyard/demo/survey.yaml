@@ -15,3 +15,4 @@ estimates:
   - {name: employed, total: employed}
   - {name: unemployment_rate, ratio: [unemployed, labour_force]}
   - {name: earnings, mean: earnings, by: [sex]}
+schedule: {cron: "0 6 5 * *", timezone: UTC}

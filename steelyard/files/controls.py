@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from steelyard.errors import SteelyardError, listing, suggestion
+from steelyard.errors import MissingInput, SteelyardError, listing, suggestion
 from steelyard.files.table import Table, find_column
 from steelyard.files.values import label_of, plain, to_numbers
 from steelyard.methods.controls import Control
@@ -27,7 +27,7 @@ def read_controls(table: Table, cycle: str) -> list[Control]:
     cycles, summed = texts.pop(CYCLE, blank), texts.pop(OF, blank)
     if any(cycles) and cycle not in cycles:
         held = sorted({name for name in cycles if name})
-        raise SteelyardError(f"{table.origin} has no rows for cycle {cycle}, only {listing(held)}.")
+        raise MissingInput(f"{table.origin} has no rows for cycle {cycle}, only {listing(held)}.")
     controls = []
     for row in range(table.size):
         categories = {name: code for name, codes in texts.items() if (code := codes[row])}

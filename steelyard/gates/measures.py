@@ -20,6 +20,12 @@ _SHARED = """
     entries AS (FROM ledger_entries WHERE stage = $stage),
     sums AS (FROM ledger JOIN lines USING (stage, line)),
     replicated AS (FROM summaries WHERE stage = $stage AND replicate > 0),
+    moves AS (
+        SELECT figure, subject, abs(now.value - earlier.value) AS change,
+            abs(earlier.value) AS size, sqrt(now.se ^ 2 + earlier.se ^ 2) AS se
+        FROM baseline earlier JOIN figures now USING (stage, figure, subject)
+        WHERE stage = $stage AND change NOTNULL
+    ),
     factors AS (
         SELECT label, min(factor) AS smallest, max(factor) AS largest
         FROM (SELECT DISTINCT stage, step_group, factor FROM this)
@@ -30,10 +36,7 @@ _SHARED = """
 
 MEASURES = {
     "unweighted_response_rate": """
-        SELECT 'all units', 0, respondents / eligible * known / sampled FROM (
-            SELECT count_if(status = 'respondent') AS respondents, count(*) AS sampled,
-                count_if(status IN ('respondent', 'nonrespondent')) AS eligible,
-                count_if(status <> 'unknown') AS known FROM units)""",
+        SELECT subject, 0, value FROM figures WHERE figure = 'response_rate'""",
     "response_rate": """
         SELECT 'all units', replicate, response_rate FROM summaries WHERE stage = $stage""",
     "missing_weights": """
@@ -73,6 +76,15 @@ MEASURES = {
         SELECT 'all units', 0, sum(if(status IN ('nonrespondent', 'unknown'), weight, 0))
             / sum(weight) FROM final JOIN units USING (unit)""",
     "not_estimable": "SELECT 'all estimates', 0, count(*) FILTER (se ISNULL) FROM estimates",
+    "response_rate_change": "SELECT subject, 0, change FROM moves WHERE figure = 'response_rate'",
+    **{
+        f"{figure}_change": f"""
+            SELECT subject, 0, if(change = 0, 0, change / size) FROM moves
+            WHERE figure = '{figure}'"""
+        for figure in ("sample_size", "control", "factor")
+    },
+    # An estimate that the controls fix has no standard error to measure its change in.
+    "estimate_change": "SELECT subject, 0, change / se FROM moves WHERE se > 1e-7 * size",
 }
 
 # For the measures that count things: which things, as (subject, value, is_unit).

@@ -69,7 +69,11 @@ class Draft:
             )
             raise StageFailed(*failure_messages(self.run)) from None
 
-    def commit(self) -> None:
+    def commit(self, keep_refused: bool = True) -> None:
+        """Without `keep_refused`, data that is refused, and not stopped by a gate, makes no run."""
+        stopped = self.run.value("SELECT count(*) FROM checks WHERE outcome = 'stopped'")
+        if not (keep_refused or stopped) and (reasons := failure_messages(self.run)):
+            raise SteelyardError(*reasons, "No run was stored; `steelyard revise` would keep one.")
         self.run.execute("UPDATE run SET state = coalesce(state, $state)", state=COMPLETED)
         name = self.run.value("SELECT run FROM run")
         self.run.seal()

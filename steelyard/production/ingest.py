@@ -81,6 +81,10 @@ def begin(draft: Draft, survey: Survey, cycle: str, files: list[Row], **about: s
         # This stands if the inputs cannot be read, so that a refusal is stored only once.
         "fingerprint": digest(recipe.to_json(), [f["sha256"] for f in files], version("steelyard")),
     }
+    if baseline := draft.store.before(cycle):
+        row["baseline"] = baseline
+        with draft.run.beside(draft.store.path(baseline)):
+            draft.run.execute("INSERT INTO baseline FROM other.figures")
     draft.run.insert_rows("run", [row | signature() | about])
     draft.run.insert_rows("inputs", files)
     versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}

@@ -1,7 +1,7 @@
 """A run at a glance: its stages, what its gates found, and its estimates."""
 
 from steelyard.store.database import Database, Row
-from steelyard.store.verdicts import WARNED, describe, failure_messages, verdicts
+from steelyard.store.verdicts import STOPPED, WARNED, describe, failure_messages, verdicts
 
 
 def stage_rows(run: Database, replicate: int = 0) -> list[Row]:
@@ -26,11 +26,13 @@ def stage_rows(run: Database, replicate: int = 0) -> list[Row]:
 def summarise(run: Database, units: bool = False) -> Row:
     """Its messages name units only if `units` is true."""
     (about,) = run.rows("SELECT run, cycle, survey, state, parent, failed_stage FROM run")
+    found = verdicts(run)
     return about | {
         "replicates": run.value("SELECT count(*) FROM replicates"),
         "stages": stage_rows(run),
+        "stopped": any(verdict["outcome"] == STOPPED for verdict in found),
         "problems": failure_messages(run, units),
-        "warnings": [describe(v, units) for v in verdicts(run) if v["outcome"] == WARNED],
+        "warnings": [describe(v, units) for v in found if v["outcome"] == WARNED],
         "notes": run.column("SELECT note FROM notes"),
         "estimates": run.rows("FROM estimates"),
     }

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from steelyard.errors import SteelyardError, listing
 from steelyard.files.durable import file_hash, move_into_place
-from steelyard.schemas.cycles import cycle_order, split_run
+from steelyard.schemas.cycles import DEFAULT_CYCLE, cycle_order, split_run
 from steelyard.store.database import Database, Row, StoreError, storage
 
 COMPLETED, FAILED = "completed", "failed"
@@ -89,6 +89,35 @@ class Store:
         known = listing([row["run"] for row in reversed(runs or everything)])
         hint = f"It has {known}." if known else "It is empty: `steelyard run` makes a run."
         raise SteelyardError(f"The store {self.folder} has no run {name}. {hint}")
+
+    def latest(self) -> dict[str, Row]:
+        """Each cycle's latest completed run, in the cycles' order."""
+        return {row["cycle"]: row for row in self.runs() if row["state"] == COMPLETED}
+
+    def before(self, cycle: str) -> str | None:
+        """The latest completed run of the nearest earlier cycle that has a whole one."""
+        for other, entry in reversed(self.latest().items()):
+            earlier = cycle_order(other) < cycle_order(cycle) and DEFAULT_CYCLE not in (
+                cycle,
+                other,
+            )
+            if earlier and self.is_intact(entry):
+                return str(entry["run"])
+        return None
+
+    def publish(self, name: str, reason: str | None) -> Row:
+        """Make a run its cycle's official one. The log only grows."""
+        entry = self.find(name)
+        if entry["state"] != COMPLETED:
+            raise SteelyardError(f"Run {entry['run']} failed, so it cannot be published.")
+        if not self.is_intact(entry):
+            raise StoreError(f"The file of run {entry['run']} is missing or has been changed.")
+        with self.editing() as catalog:
+            sequence = catalog.value("SELECT count(*) + 1 FROM publications")
+            line = {"sequence": sequence, "cycle": entry["cycle"], "run": entry["run"]}
+            line |= {"reason": reason} | signature()
+            catalog.insert_rows("publications", [line])
+        return line
 
     def open(self, run: str) -> Database:
         if not self.path(run).exists():

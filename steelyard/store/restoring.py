@@ -25,8 +25,12 @@ def stored_recipe(run: Database) -> Recipe:
     return parse_recipe(json.loads(run.value("SELECT recipe FROM run")))
 
 
-def stored_controls(run: Database) -> list[Control]:
-    rows = run.rows("SELECT *, coalesce(total, 'nan') AS known FROM controls ORDER BY position")
+def stored_controls(run: Database, only_used: bool = False) -> list[Control]:
+    rows = run.rows(
+        "SELECT *, coalesce(total, 'nan') AS known FROM controls WHERE used OR NOT $only_used "
+        "ORDER BY position",
+        only_used=only_used,
+    )
     return [Control(json.loads(r["categories"]), r["summed"], r["known"], r["place"]) for r in rows]
 
 

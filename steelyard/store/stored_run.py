@@ -1,6 +1,7 @@
 """A stored run, as the same kind of result that `weigh` gives."""
 
 from functools import cached_property
+from os import PathLike
 
 import pandas as pd
 
@@ -52,3 +53,13 @@ class StoredRun(Result):
 
     def __repr__(self) -> str:
         return f"<Run {self.name} of {self._recipe.survey}: {self.state}>"
+
+
+def open_run(
+    run: str,
+    *,
+    survey: str | PathLike[str] = "survey.yaml",
+    store: str | PathLike[str] | None = None,
+) -> StoredRun:
+    """A stored run, or a cycle's latest completed one. The store is by default beside `survey`."""
+    return StoredRun(Store.at(store, survey), run)

@@ -82,11 +82,11 @@ def test_labels_cannot_drive_the_terminal(bench):
     assert "sex=\\x1b[2J[red]f" in printed
 
 
-def test_the_demo_runs_and_its_steps_reduce_the_bias(bench):
+def test_the_demo_is_a_rotating_panel_whose_steps_reduce_the_bias(bench):
+    from steelyard.demo.files import write_survey
     from steelyard.demo.population import Country
 
-    assert "unemployment_rate" in bench.ok("demo").out
-    assert bench.ok("demo").status == 0
+    write_survey(bench.folder / "demo")
     result = steelyard.weigh("demo/survey.yaml", "2026-11")
     sample = pd.read_csv("demo/data/2026-11/sample.csv")
     assert set(sample.outcome) == {1, 2, 3, 4}

@@ -1,0 +1,89 @@
+"""Commands that revise cycles, and show what that changed."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import asdict
+
+from steelyard.cli.options import store_of, survey_of
+from steelyard.cli.output import say, say_json, say_table
+from steelyard.cli.summaries import say_problems, say_run
+from steelyard.errors import counted, listing
+from steelyard.flows.launch import revise_cycles
+from steelyard.flows.outcomes import Outcome, describe_outcomes
+from steelyard.production.revision import plan_revisions
+from steelyard.report.comparison import compare_runs, revised_series
+from steelyard.store.catalog import Store
+from steelyard.store.database import Row
+
+_MOST_CONTROLS = 20
+_UNCHANGED = "No stored cycle's controls have changed."
+_SHIFT = ("old", "new", "change", "change_in_se")
+
+
+def revise(arguments: Namespace) -> int:
+    store, survey = store_of(arguments), survey_of(arguments)
+    if arguments.dry_run:
+        return _say_plan(store, str(survey), arguments.cycles, arguments.json)
+    outcomes = revise_cycles(
+        survey, arguments.cycles, store, arguments.reason, arguments.current_checks
+    )
+    return say_revision(store, outcomes, arguments.json)
+
+
+def _say_plan(store: Store, survey: str, cycles: list[str], as_json: bool) -> int:
+    plans = [asdict(r) for r in plan_revisions(store, survey, cycles) if r.controls or r.problems]
+    if as_json:
+        say_json(plans)
+    elif not plans:
+        say(_UNCHANGED)
+    for plan in plans:
+        if plan["controls"] and not as_json:
+            say(
+                f"{plan['cycle']}: {counted(len(plan['controls']), 'control')} changed. A new run "
+                f"would reuse {', '.join(plan['reused'])} from {plan['parent']}, and recompute "
+                f"{', '.join(plan['recomputed'])}."
+            )
+            say_table(plan["controls"], most=_MOST_CONTROLS)
+            say("")
+    return say_problems([plan | {"run": None} for plan in plans])
+
+
+def say_revision(store: Store, outcomes: Sequence[Outcome], as_json: bool) -> int:
+    """Returns the exit status."""
+    summaries = describe_outcomes(store, [o for o in outcomes if o.run or o.problems])
+    series = revised_series(store, [summary["run"] for summary in summaries])
+    if as_json:
+        say_json({"runs": summaries, "series": series})
+    elif not summaries:
+        say(_UNCHANGED)
+    else:
+        for summary in summaries:
+            if summary["run"]:
+                say_run(summary, brief=True)
+        say_table(series, ["name", "domain", "cycle", *_SHIFT])
+    return say_problems(summaries)
+
+
+def compare(arguments: Namespace) -> None:
+    comparison = compare_runs(store_of(arguments), arguments.old, arguments.new)
+    if arguments.json:
+        say_json(comparison)
+    else:
+        say_comparison(comparison)
+
+
+def say_comparison(comparison: Row) -> None:
+    columns = comparison["sample_columns"]
+    say(f"From {comparison['old']} to {comparison['new']}", "")
+    say(f"Sample: {listing(columns)} changed." if columns else "Sample: unchanged.")
+    for part, noun in (("recipe", "setting"), ("controls", "control")):
+        changes = comparison[part]
+        change = f"{counted(len(changes), noun)} changed." if changes else "unchanged."
+        say("", f"{part.capitalize()}: {change}")
+        say_table(changes, most=_MOST_CONTROLS if part == "controls" else None)
+    if comparison["weights"]:
+        say("", "Final weights, as units and as the ratio of new to old:")
+        say_table([comparison["weights"]])
+    if comparison["estimates"]:
+        say("", "Estimates:")
+        say_table(comparison["estimates"], ["name", "domain", *_SHIFT])

@@ -1,0 +1,16 @@
+"""The events that Steelyard emits, for triggers and notifications to hang on."""
+
+from typing import Any
+
+from prefect.events import emit_event
+
+CONTROLS_CHANGED = "steelyard.controls.changed"
+GATE_STOPPED = "steelyard.gate.stopped"
+RUN_REFUSED = "steelyard.run.refused"
+RECIPE = "steelyard.recipe"
+"""The resource's label that holds the recipe's path."""
+
+
+def emit(event: str, survey: str, labels: dict[str, str], payload: dict[str, Any]) -> None:
+    resource = {"prefect.resource.id": f"steelyard.survey.{survey}", **labels}
+    emit_event(event, resource, payload=payload)

@@ -1,0 +1,42 @@
+"""The `steelyard` command in a process of its own, to which something happens."""
+
+import os
+import pkgutil
+import resource
+import signal
+import sys
+
+from prefect.settings import PREFECT_API_URL, temporary_settings
+
+from steelyard.cli.main import main
+
+
+def command(server, folder, arguments):
+    os.chdir(folder)
+    with temporary_settings({PREFECT_API_URL: server}):
+        sys.exit(main(arguments))
+
+
+def killed(server, folder, arguments, function, call, after):
+    """Die by SIGKILL at the given call of `module:name`, before or after it does its work."""
+    module, name = function.split(":")
+    owner = pkgutil.resolve_name(module)
+    original, calls = getattr(owner, name), []
+
+    def deadly(*args, **kwargs):
+        calls.append(None)
+        result = original(*args, **kwargs) if after or len(calls) != call else None
+        if len(calls) == call:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return result
+
+    setattr(owner, name, deadly)
+    command(server, folder, arguments)
+
+
+def short_of_space(server, folder, arguments, size):
+    """Writes beyond `size` bytes of a file fail, as on a full disk."""
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
+    with open(os.path.join(folder, "errors.txt"), "w") as sys.stderr:  # noqa: PTH118, PTH123
+        sys.stdout = sys.stderr
+        command(server, folder, arguments)
