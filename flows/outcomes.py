@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from steelyard.errors import SteelyardError
-from steelyard.report.summary import summarise
 from steelyard.store.catalog import FAILED, Store
 from steelyard.store.database import Row
+from steelyard.store.summary import summarise
 
 
 @dataclass(frozen=True)

@@ -45,8 +45,8 @@ CREATE TABLE parameters (stage VARCHAR, parameter INTEGER, label VARCHAR, by_rep
 CREATE TABLE ledger_lines (stage VARCHAR, line INTEGER, label VARCHAR, scale DOUBLE);
 CREATE TABLE ledger_entries (stage VARCHAR, line INTEGER, step_group INTEGER, amount DOUBLE);
 CREATE TABLE ledger (
-    stage VARCHAR, line INTEGER, replicate INTEGER, receivers INTEGER, received DOUBLE,
-    before DOUBLE, after DOUBLE, target DOUBLE, factor DOUBLE
+    stage VARCHAR, line INTEGER, replicate INTEGER, units INTEGER, receivers INTEGER,
+    received DOUBLE, before DOUBLE, after DOUBLE, target DOUBLE, factor DOUBLE
 );
 CREATE TABLE summaries (
     stage VARCHAR, replicate INTEGER, units INTEGER, weight_sum DOUBLE, kish DOUBLE,
@@ -68,6 +68,10 @@ CREATE TABLE estimates (
     name VARCHAR, domain VARCHAR, variance VARCHAR, value DOUBLE, se DOUBLE, df BIGINT,
     lower DOUBLE, upper DOUBLE, cv DOUBLE, deff DOUBLE, n BIGINT, n_missing BIGINT, note VARCHAR
 );
+CREATE TABLE stage_estimates (
+    stage VARCHAR, name VARCHAR, domain VARCHAR, value DOUBLE, se DOUBLE, shortcut_se DOUBLE
+);
+CREATE TABLE influences (name VARCHAR, domain VARCHAR, psu INTEGER, share DOUBLE, shift DOUBLE);
 -- Each estimate once, with the first variance that the recipe lists.
 CREATE VIEW main_estimates AS
     SELECT *, rowid AS position FROM estimates

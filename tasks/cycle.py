@@ -10,12 +10,11 @@ from steelyard.production.ingest import Plan
 from steelyard.production.revision import Request, start_revision
 from steelyard.production.stages import run_estimates, run_stage
 from steelyard.progress import announce
-from steelyard.report.export import export as export_run
 from steelyard.report.markdown import as_markdown
-from steelyard.report.summary import summarise
 from steelyard.schemas.recipe import ESTIMATES
 from steelyard.store.catalog import Store
 from steelyard.store.stored_run import StoredRun
+from steelyard.store.summary import summarise
 from steelyard.tasks.defaults import named_task
 from steelyard.tasks.events import GATE_STOPPED, RUN_REFUSED, emit
 
@@ -67,6 +66,9 @@ def report(store: str, plan: Plan, out: str | None) -> list[str]:
     if summary["problems"] and plan.is_new:
         payload = {key: summary[key] for key in ("run", "cycle", "failed_stage", "problems")}
         emit(GATE_STOPPED if summary["stopped"] else RUN_REFUSED, summary["survey"], {}, payload)
-    if out and not summary["problems"]:
-        export_run(StoredRun(Store(Path(store)), plan.run), Path(out))
+    if out:
+        from steelyard.report.export import export, export_failure
+
+        write = export_failure if summary["problems"] else export
+        write(StoredRun(Store(Path(store)), plan.run), Path(out))
     return summary["problems"]

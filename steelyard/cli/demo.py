@@ -38,5 +38,5 @@ def demo(arguments: Namespace) -> int:
     if not arguments.json:
         say("")
         say_comparison(compare_runs(store, latest.parent or latest.name, latest.name))
-        say("", f"The weights and estimates of {latest.name} are in {folder / 'out'}.")
+        say("", f"The weights, estimates and report of {latest.name} are in {folder / 'out'}.")
     return 0

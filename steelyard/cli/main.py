@@ -54,9 +54,21 @@ def _parser() -> argparse.ArgumentParser:
     new = command("runs", "listing", "list the stored runs")
     new.add_argument("--publications", action="store_true", help="list the log of publications")
 
+    new = command("audit", "auditing", "show what each stage did")
+    new.add_argument("run", metavar="RUN", help=_RUN)
+    new.add_argument("--stage", metavar="S", help="show its classes or controls")
+    new.add_argument("--unit", metavar="ID", help="follow one unit from base to final weight")
+    new.add_argument("--replicate", type=int, default=0, metavar="N", help="default: full sample")
+
+    new = command("report", "exporting", "write a run's audit report, as one HTML file")
+    new.add_argument("run", metavar="RUN", help=_RUN)
+    new.add_argument("--out", metavar="PATH", help="an .html file or a folder (default: RUN.html)")
+    new.add_argument("--units", action="store_true", help="let it name units")
+
     new = command("compare", "revising", "show what changed between two runs")
     new.add_argument("old", metavar="RUN", help=_RUN)
     new.add_argument("new", metavar="RUN")
+    new.add_argument("--out", metavar="PATH", help="write a report: an .html file or a folder")
 
     new = command("publish", "listing", "mark a run as its cycle's official one")
     new.add_argument("run", metavar="RUN", help=_RUN)

@@ -19,3 +19,8 @@ def refuse_options(arguments: Namespace, reason: str, *names: str) -> None:
     for name in names:
         if getattr(arguments, name) not in (None, False):
             raise SteelyardError(f"--{name.replace('_', '-')} does not apply: {reason}.")
+
+
+def page_path(out: str, name: str) -> Path:
+    """`--out` may name the page, or a folder for it."""
+    return Path(out) if Path(out).suffix.lower() in (".html", ".htm") else Path(out, name)

@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import asdict
 
-from steelyard.cli.options import store_of, survey_of
+from steelyard.cli.options import page_path, store_of, survey_of
 from steelyard.cli.output import say, say_json, say_table
 from steelyard.cli.summaries import say_problems, say_run
 from steelyard.errors import counted, listing
@@ -66,6 +66,13 @@ def say_revision(store: Store, outcomes: Sequence[Outcome], as_json: bool) -> in
 
 def compare(arguments: Namespace) -> None:
     comparison = compare_runs(store_of(arguments), arguments.old, arguments.new)
+    if arguments.out:
+        from steelyard.report.pages import write_page
+        from steelyard.report.revision_report import revision_report
+
+        path = page_path(arguments.out, "comparison.html")
+        write_page(path, revision_report(store_of(arguments), comparison))
+        say(f"Wrote the revision report to {path}.", error=True)
     if arguments.json:
         say_json(comparison)
     else:

@@ -33,7 +33,8 @@ class _Observer:
         if self.step:
             self.sums = cells.sums[-1]
             self.receiving = self.step.ledger.entries.multiply(self.step.adjusts).tocsr()
-            self.membership = (self.receiving != 0).astype(float)
+            self.members = (self.step.ledger.entries != 0).astype(float)
+            self.receivers = (self.receiving != 0).astype(float)
 
     def __call__(self, state: Pass) -> Diagnostics:
         weights = state.base * state.adjustments
@@ -57,7 +58,8 @@ class _Observer:
         summary["max_factor"] = np.where(adjusted, state.factors[-1], -np.inf).max(axis=0)
         entries = self.step.ledger.entries
         ledger = {
-            "receivers": self.membership @ units,
+            "units": self.members @ units,
+            "receivers": self.receivers @ units,
             "received": self.receiving @ incoming.weights,
             "before": entries @ incoming.weights,
             "after": entries @ outgoing,

@@ -4,7 +4,9 @@ from functools import partial
 
 from steelyard.errors import Problems
 from steelyard.methods.diagnostics import diagnose
-from steelyard.methods.estimates.table import estimate
+from steelyard.methods.estimates.explained import influential_psus, stage_effect
+from steelyard.methods.estimates.table import analyse, tabulate
+from steelyard.methods.estimates.targets import build_targets
 from steelyard.methods.sweep import Execution
 from steelyard.production.draft import Draft
 from steelyard.progress import announce
@@ -47,6 +49,11 @@ def run_stage(draft: Draft, stage: str) -> None:
 def run_estimates(draft: Draft) -> None:
     announce(ESTIMATES)
     recipe, chain = draft.recipe, draft.chain()
-    _, columns = estimate(chain, recipe.estimates, recipe.variance_names(), _execution(ESTIMATES))
-    draft.run.insert("estimates", columns)
+    for count, stage in enumerate(recipe.stages() if recipe.estimates else ()):
+        so_far = chain.upto(count)
+        analysis = analyse(so_far, build_targets(so_far, recipe.estimates), _execution(ESTIMATES))
+        draft.run.insert("stage_estimates", stage_effect(analysis), stage=stage)
+    if recipe.estimates:
+        draft.run.insert("estimates", tabulate(analysis, recipe.variance_names()))
+        draft.run.insert("influences", influential_psus(chain, recipe.estimates))
     save_notes(draft.run, ESTIMATES, outcome_notes(recipe, chain))

@@ -11,22 +11,26 @@ from pyarrow import csv, parquet
 from steelyard.errors import SteelyardError
 from steelyard.files.durable import replacing
 from steelyard.progress import announce
+from steelyard.report.pages import write_page
+from steelyard.report.run_report import run_report
 from steelyard.store.stored_run import StoredRun
 from steelyard.survey.result import replicate_blocks, replicate_columns
 
+REPORT = "report.html"
 _REPLICATE_FILES = ("replicate_weights.parquet", "replicate_design.json")
 
 
 def export(run: StoredRun, folder: Path) -> list[Path]:
     """Write every file under a temporary name first, so that a failure leaves the old set whole."""
     tables = {"weights.csv": run.weights, "estimates.csv": run.estimates}
-    names = [*tables, *(_REPLICATE_FILES if len(run._chain.replicates) else ())]
+    names = [*tables, REPORT, *(_REPLICATE_FILES if len(run._chain.replicates) else ())]
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
             paths = {name: stack.enter_context(replacing(folder / name)) for name in names}
             for name, frame in tables.items():
                 csv.write_csv(pa.Table.from_pandas(frame, preserve_index=False), paths[name])
+            paths[REPORT].write_text(run_report(run._store, run.name), encoding="utf-8")
             if len(run._chain.replicates):
                 _write_replicates(run, paths["replicate_weights.parquet"])
                 text = json.dumps(_design(run), indent=2)
@@ -37,6 +41,12 @@ def export(run: StoredRun, folder: Path) -> list[Path]:
     except OSError as error:
         raise SteelyardError(f"{folder} cannot be written: {error.strerror or error}.") from None
     return [folder / name for name in names]
+
+
+def export_failure(run: StoredRun, folder: Path) -> None:
+    """A failed run has only its report, which must not pass for that of earlier weights."""
+    name = f"report-{run.name}.html" if any(folder.glob("weights.*")) else REPORT
+    write_page(folder / name, run_report(run._store, run.name))
 
 
 def _write_replicates(run: StoredRun, path: Path) -> None:

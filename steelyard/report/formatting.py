@@ -23,6 +23,8 @@ def shown(value: Any) -> str:
     if isinstance(value, int) or (isinstance(value, float) and abs(value) >= 999.5):
         return f"{value:,.0f}"
     if isinstance(value, float):
+        if 1e-6 <= abs(value) < 1e-4:
+            return f"{value:.7f}"
         return f"{value:#.4g}" if value else "0"
     return printable(str(value))
 

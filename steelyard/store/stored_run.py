@@ -8,6 +8,7 @@ import pandas as pd
 from steelyard.errors import SteelyardError
 from steelyard.files.duck import quoted
 from steelyard.methods.chain import Chain
+from steelyard.store.audit import audit_tables
 from steelyard.store.catalog import COMPLETED, Store
 from steelyard.store.database import Database
 from steelyard.store.restoring import stored_chain, stored_recipe, stored_weights
@@ -50,6 +51,14 @@ class StoredRun(Result):
     def estimates(self) -> pd.DataFrame:
         with self._completed() as run:
             return run.table("FROM estimates").to_pandas()
+
+    def audit(
+        self, stage: str | None = None, unit: object = None, replicate: int = 0
+    ) -> dict[str, pd.DataFrame]:
+        """The tables that `steelyard audit` shows, by name."""
+        with self._store.open(self.name) as run:
+            tables = audit_tables(run, stage, unit, replicate)
+        return {name: pd.DataFrame(rows) for name, rows in tables.items()}
 
     def __repr__(self) -> str:
         return f"<Run {self.name} of {self._recipe.survey}: {self.state}>"

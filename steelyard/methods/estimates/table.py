@@ -41,7 +41,7 @@ def estimate(
         chain, _ = sweep(chain, _nothing, execution)
         return chain, {name: np.zeros(0, dtype=kind) for name, kind in _TYPES.items()}
     analysis = analyse(chain, build_targets(chain, requests), execution)
-    return analysis.chain, _tabulate(analysis, estimators)
+    return analysis.chain, tabulate(analysis, estimators)
 
 
 def _nothing(_: object) -> None:
@@ -59,7 +59,7 @@ def analyse(chain: Chain, targets: Targets, execution: Execution | None = None) 
     return Analysis(chain, targets, replicated)
 
 
-def _tabulate(analysis: Analysis, estimators: Sequence[str]) -> Columns:
+def tabulate(analysis: Analysis, estimators: Sequence[str]) -> Columns:
     targets, values = analysis.targets, analysis.values
     counts = np.diff(targets.members.indptr)
     simple = _simple_random_variance(targets.members, analysis.scores, analysis.chain.weights)

@@ -1,7 +1,7 @@
 """What is to be estimated, written as totals of unit values and ratios of those totals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +29,9 @@ class Targets:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def first(self, count: int) -> "Targets":
+        return Targets(*(getattr(self, part.name)[:count] for part in fields(self)))
 
     def values(self, numerators: Block, denominators: Block) -> Block:
         """Estimates from weighted sums of the matrices; NaN where a denominator vanishes."""

@@ -112,6 +112,8 @@ class Step(ABC):
     ledger: Ledger
     notes: Sequence[str] = ()
     """What a reader of the results should know about the step."""
+    linearizable = True
+    """Whether `pullback` accounts for all the variance that the step adds or removes."""
     by_unit = False
     """Whether the groups are single units, whose `copies` the step needs."""
 

@@ -37,6 +37,12 @@ def psu_influences(analysis: Analysis) -> Iterator[Block]:
         yield influences + cells.base.T @ through_factors
 
 
+def direct_influences(analysis: Analysis) -> Iterator[Block]:
+    """The same, as if no step's factors depended on the sample."""
+    to_psus = summing(analysis.chain.design.psu, weights=analysis.chain.weights)
+    return ((to_psus @ scores).toarray() for scores in analysis.chunks(0))
+
+
 def linearized(analysis: Analysis) -> Variance:
     strata = analysis.chain.design.strata
     values = [strata.variance(influences) for influences in psu_influences(analysis)]

@@ -11,8 +11,10 @@ def from_replicates(analysis: Analysis, replicated: Block) -> Variance:
     """Σ k_r (θ_r - θ)²."""
     replicates = analysis.chain.replicates
     vanished = np.isnan(replicated)
+    # A replicate's description names a PSU, and the table of estimates must name no unit.
+    name = replicates.describe if analysis.chain.design.clustered else "replicate {}".format
     gaps = {
-        int(row): f"the domain vanishes in {replicates.describe(int(vanished[row].argmax()) + 1)}"
+        int(row): f"the domain vanishes in {name(int(vanished[row].argmax()) + 1)}"
         for row in np.flatnonzero(vanished.any(axis=1))
     }
     values = replicates.variance(analysis.values, replicated)

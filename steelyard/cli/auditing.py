@@ -1,0 +1,45 @@
+"""The `audit` command."""
+
+from argparse import Namespace
+
+from steelyard.cli.options import store_of
+from steelyard.cli.output import say, say_json, say_table
+from steelyard.cli.summaries import say_findings, say_stages
+from steelyard.store.audit import audit_tables
+from steelyard.store.summary import summarise
+
+_MOST_ROWS = {"estimates": 80, "unused_controls": 20}
+_TITLES = {
+    "strata": "Base weights by stratum:",
+    "classes": "Classes, with each factor's range over the replicates:",
+    "controls": "Controls, with each mean factor's range, and the worst gap, over the replicates:",
+    "estimates": "Estimates after each stage, and the standard error with no step redone:",
+    "unused_controls": "Controls that the recipe does not use:",
+    "path": "From base weight to final weight:",
+    "sums": "The sums of weights behind its factors:",
+    "checks": "Checks:",
+}
+_CHECK_COLUMNS = ("check_name", "scope", "observed", "bound", "threshold", "outcome")
+
+
+def audit(arguments: Namespace) -> None:
+    store = store_of(arguments)
+    with store.open(store.find(arguments.run)["run"]) as run:
+        tables = audit_tables(run, arguments.stage, arguments.unit, arguments.replicate)
+        summary = summarise(run, units=True)
+    if arguments.json:
+        about = {key: summary[key] for key in ("run", "state", "problems", "warnings", "notes")}
+        say_json(about | {"replicate": arguments.replicate} | tables)
+        return
+    where = f"replicate {arguments.replicate}" if arguments.replicate else "full sample"
+    say(f"{summary['survey']} {summary['run']}: {summary['state']}; {where}")
+    say(*(f"Stopped: {problem}" for problem in summary["problems"]))
+    say_stages(tables.pop("stages", []))
+    if arguments.stage is None:
+        tables.pop("checks", None)
+    for name, rows in tables.items():
+        if rows:
+            say(*(["", _TITLES[name]] if name in _TITLES else []))
+            say_table(rows, _CHECK_COLUMNS if name == "checks" else None, _MOST_ROWS.get(name))
+    if arguments.stage is None and arguments.unit is None:
+        say_findings(summary)

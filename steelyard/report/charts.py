@@ -1,0 +1,170 @@
+"""Charts, drawn by Matplotlib as SVG, so that a report needs no script and prints sharply."""
+
+import io
+import re
+import textwrap
+import threading
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec
+
+import matplotlib
+import numpy as np
+from markupsafe import Markup
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from steelyard.report.formatting import printable
+
+P = ParamSpec("P")
+Values = Sequence[float | None]
+
+BLUE, GREY, ORANGE, LIGHT = "#1f5c99", "#8a939c", "#c9661a", "#c9cfd5"
+_WIDTH, _ROW, _LONGEST_LABEL = 4.9, 0.2, 32
+_STYLE: Any = {
+    "svg.fonttype": "none",
+    "text.parse_math": False,
+    "font.size": 8.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": GREY,
+    "axes.axisbelow": True,
+    "grid.color": "#e6e9ec",
+    "legend.frameon": False,
+}
+_NUMBERS = "{:,.7g}"
+# Matplotlib's settings are the whole process's.
+_lock = threading.Lock()
+
+
+def _chart(draw: Callable[Concatenate[Axes, P], None]) -> Callable[Concatenate[str, P], Markup]:
+    """Makes a function that draws on axes into one that takes a title and gives a figure."""
+
+    @wraps(draw)
+    def figure(title: str, /, *args: P.args, **kwargs: P.kwargs) -> Markup:
+        text, style = io.StringIO(), _STYLE | {"svg.hashsalt": title}
+        with _lock, matplotlib.rc_context(style), warnings.catch_warnings():
+            # The browser supplies the glyphs that Matplotlib's own font lacks.
+            warnings.simplefilter("ignore", UserWarning)
+            canvas = Figure((_WIDTH, 2.3), layout="constrained")
+            draw(canvas.add_subplot(), *args, **kwargs)
+            blank = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+            canvas.savefig(text, format="svg", metadata=blank)
+        svg = text.getvalue().partition("<svg")[2]
+        svg = re.sub(r"font-family: [^;\"]*", "font-family: inherit", svg)
+        start = Markup('<figure><figcaption>{0}</figcaption><svg role="img" aria-label="{0}"')
+        return start.format(printable(title)) + Markup(f"{svg}</figure>")
+
+    return figure
+
+
+def _array(values: Values) -> Any:
+    return np.array(values, dtype=float)
+
+
+def _short(label: str) -> str:
+    """On two lines at most. Labels differ most at their ends, so the middle is what is cut."""
+    lines = textwrap.wrap(printable(label), _LONGEST_LABEL) or [""]
+    return "\n".join(lines if len(lines) < 3 else [f"{lines[0]}…", lines[-1]])
+
+
+def _numbers(axis: Any, name: str, ticks: int = 5) -> None:
+    axis.set_label_text(_short(name))
+    axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
+    axis.set_major_formatter(
+        FuncFormatter(lambda v, _: f"{v:,.0f}" if abs(v) > 1e6 else _NUMBERS.format(v))
+    )
+    axis.grid(True)
+
+
+def _rows(axes: Axes, labels: Sequence[str], measure: str, legend: bool = False) -> None:
+    assert isinstance(axes.figure, Figure)
+    labels = [_short(label) for label in labels]
+    row = _ROW * (1.7 if any("\n" in label for label in labels) else 1)
+    axes.figure.set_figheight(0.75 + row * (max(len(labels), 3) + 1.5 * legend))
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(len(labels) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+    _numbers(axes.xaxis, measure)
+
+
+def _legend(axes: Axes) -> None:
+    assert isinstance(axes.figure, Figure)
+    axes.figure.legend(loc="outside upper right", ncols=4, handlelength=1.2, columnspacing=1.2)
+
+
+@_chart
+def intervals(
+    axes: Axes,
+    labels: Sequence[str],
+    values: Values,
+    ends: tuple[Values, Values],
+    measure: str,
+    reference: float | None = None,
+) -> None:
+    if reference is not None:
+        axes.axvline(reference, color=GREY, linewidth=0.8)
+    axes.hlines(range(len(labels)), *map(_array, ends), color=BLUE, linewidth=3, alpha=0.3)
+    axes.plot(_array(values), range(len(labels)), "o", color=BLUE, markersize=4.5)
+    _rows(axes, labels, measure)
+
+
+@_chart
+def bars(axes: Axes, labels: Sequence[str], values: Values, measure: str) -> None:
+    sizes = _array(values)
+    axes.barh(range(len(labels)), sizes, 0.65, color=[ORANGE if v < 0 else BLUE for v in sizes])
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    _rows(axes, labels, measure)
+
+
+@_chart
+def shares(axes: Axes, labels: Sequence[str], parts: Mapping[str, Values]) -> None:
+    start = np.zeros(len(labels))
+    for (name, values), colour in zip(parts.items(), (BLUE, ORANGE, LIGHT, GREY), strict=True):
+        axes.barh(range(len(labels)), 100 * _array(values), 0.6, start, color=colour, label=name)
+        start += 100 * _array(values)
+    _rows(axes, labels, "% of the sample", legend=True)
+    axes.set_xlim(0, 100)
+    _legend(axes)
+
+
+@_chart
+def histogram(axes: Axes, weights: Any, earlier: Any = None) -> None:
+    """On a logarithmic scale where the weights are spread widely."""
+    both = weights if earlier is None else np.r_[weights, earlier]
+    wide = both.min() > 0 and both.max() > 30 * both.min()
+    edges = np.geomspace(both.min(), both.max(), 41) if wide else np.histogram_bin_edges(both, 40)
+    axes.stairs(np.histogram(weights, edges)[0], edges, fill=True, color=BLUE, label="after")
+    if earlier is not None:
+        axes.stairs(np.histogram(earlier, edges)[0], edges, color=ORANGE, label="before")
+        _legend(axes)
+    _numbers(axes.xaxis, "weight")
+    _numbers(axes.yaxis, "units", 4)
+    if wide:
+        axes.set_xscale("log")
+        axes.set_xlabel("weight (logarithmic scale)")
+        axes.xaxis.set_major_formatter(FuncFormatter(lambda v, _: _NUMBERS.format(v)))
+    axes.xaxis.grid(False)
+
+
+@_chart
+def series(
+    axes: Axes,
+    cycles: Sequence[str],
+    lines: Mapping[str, Values],
+    measure: str,
+    ends: tuple[Values, Values] | None = None,
+) -> None:
+    places = range(len(cycles))
+    if ends:
+        axes.vlines(places, *map(_array, ends), color=BLUE, linewidth=4, alpha=0.25)
+    for (name, values), colour in zip(lines.items(), (BLUE, ORANGE), strict=False):
+        axes.plot(places, _array(values), "o-", color=colour, markersize=3.5, label=name)
+    if len(lines) > 1:
+        _legend(axes)
+    shown = places[:: -max(1, -(-len(cycles) // 5))]
+    axes.set_xticks(shown, [_short(cycles[place]) for place in shown])
+    axes.set_xlim(-0.4, len(cycles) - 0.6)
+    _numbers(axes.yaxis, measure, 4)

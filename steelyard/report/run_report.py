@@ -1,0 +1,171 @@
+"""The audit report of one run."""
+
+import math
+from itertools import groupby
+from typing import Any
+
+from markupsafe import Markup
+
+from steelyard.report import charts, figures
+from steelyard.report.figures import title_of
+from steelyard.report.pages import render
+from steelyard.store.audit import ledger_rows, stage_estimates
+from steelyard.store.catalog import Store
+from steelyard.store.database import Database, Row
+from steelyard.store.summary import summarise
+from steelyard.store.verdicts import PASSED, STOPPED, WARNED, verdicts
+
+_MOST_BARS, _MOST_CHARTS = 12, 4
+_Z = 1.96
+
+
+def _column(rows: list[Row], key: str) -> list[Any]:
+    return [row[key] for row in rows]
+
+
+def _how_far(row: Row) -> float:
+    """Sorts the factors furthest from 1, in either direction, first."""
+    factor = row["factor"]
+    return 0 if factor is None else -abs(math.log(factor)) if factor > 0 else -math.inf
+
+
+def _some(rows: list[Row], noun: str, why: str) -> str:
+    return f"the {_MOST_BARS} {noun} {why}" if len(rows) > _MOST_BARS else f"all {noun}"
+
+
+def _stage(run: Database, stage: Row, earlier: Any) -> tuple[Row, Any]:
+    name, weights = stage["stage"], figures.weights_after(run, stage["stage"])
+    kind = run.value("SELECT kind FROM stages WHERE stage = $stage", stage=name)
+    section = stage | {"kind": kind, "table": None, "rows": [], "charts": []}
+    if weights.size:
+        section["charts"].append(charts.histogram("Distribution of the weights", weights, earlier))
+    if name != "base":
+        table, rows = ledger_rows(run, name)
+        rows.sort(key=_how_far)
+        top, label = rows[:_MOST_BARS], next(iter(rows[0]))
+        section |= {"table": table, "rows": rows}
+        ends = _column(top, "replicate_min"), _column(top, "replicate_max")
+        what = "Factors" if table == "classes" else "Mean factors"
+        title = f"{what} of {_some(rows, table, 'adjusted most')}"
+        title += ", and their range over the replicates" * any(ends[0])
+        labels, factors = _column(top, label), _column(top, "factor")
+        section["charts"].append(charts.intervals(title, labels, factors, ends, "factor", 1))
+        if kind == "calibrate":
+            section["fit"] = _fit(rows)
+    return section, weights
+
+
+def _fit(rows: list[Row]) -> Row:
+    for row in rows:
+        row["off"] = (
+            100 * (row["before"] - row["target"]) / abs(row["target"]) if row["target"] else None
+        )
+    top = rows[:_MOST_BARS]
+    title = f"Distance before this step, for {_some(rows, 'controls', 'that were furthest')}"
+    chart = charts.bars(title, _column(top, "control"), _column(top, "off"), "% above the control")
+    return {"chart": chart, "worst_gap": max(row["worst_gap"] or 0 for row in rows)}
+
+
+def _cases(run: Database) -> Row:
+    rows = figures.cases(run)
+    if not rows:
+        return {}
+    weighted = rows[0]["weight"] is not None
+    keys = {"unweighted": "share", **({"weighted": "weight_share"} if weighted else {})}
+    parts = {row["status"]: [row[key] for key in keys.values()] for row in rows}
+    rates = [figures.response_rates(_column(rows, key)) for key in ("units", "weight")]
+    return {
+        "rows": rows,
+        "rates": list(zip(*rates, strict=True)),
+        "chart": charts.shares("What became of the sample", list(keys), parts),
+    }
+
+
+def _estimate_charts(estimates: list[Row]) -> list[Markup]:
+    drawn: list[Markup] = []
+    for name, group in groupby(estimates, lambda row: row["name"]):
+        rows = list(group)
+        if len(rows) > 1 and len(drawn) < _MOST_CHARTS:
+            top = rows[: 2 * _MOST_BARS]
+            title = f"{name}, with 95% intervals" + f": the first {len(top)} domains" * (
+                top != rows
+            )
+            ends = _column(top, "lower"), _column(top, "upper")
+            labels = [row["domain"] or "all" for row in top]
+            drawn.append(charts.intervals(title, labels, _column(top, "value"), ends, name))
+    return drawn
+
+
+def _effect_chart(title: str, rows: list[Row]) -> Markup:
+    rows = [row for row in rows if title_of(row) == title and row["value"] is not None]
+    low, high = ([r["value"] + z * (r["se"] or 0) for r in rows] for z in (-_Z, _Z))
+    title = f"{title} after each stage, ± {_Z} standard errors"
+    return charts.intervals(
+        title, _column(rows, "stage"), _column(rows, "value"), (low, high), "estimate"
+    )
+
+
+def _trend_charts(points: list[Row], headline: list[str]) -> list[Markup]:
+    cycles = _column(points, "cycle")
+    rates = [
+        100 * rate if rate and math.isfinite(rate) else None
+        for rate in _column(points, "response_rate")
+    ]
+    drawn = [
+        charts.series("Unweighted response rate", cycles, {"": rates}, "%"),
+        charts.series(
+            "Kish design effect of the final weights",
+            cycles,
+            {"": _column(points, "kish")},
+            "design effect",
+        ),
+    ]
+    for title in headline:
+        values, low, high = (
+            [point["estimates"].get(title, {}).get(key) for point in points]
+            for key in ("value", "lower", "upper")
+        )
+        drawn.append(
+            charts.series(
+                f"{title}, with 95% intervals", cycles, {"": values}, "estimate", (low, high)
+            )
+        )
+    return drawn
+
+
+def run_report(store: Store, name: str, units: bool = False) -> str:
+    """One self-contained page. It names units only if `units` is true."""
+    entry = store.find(name)
+    with store.open(entry["run"]) as run:
+        summary, stages, weights = summarise(run, units), [], None
+        for stage in summary["stages"]:
+            section, weights = _stage(run, stage, weights)
+            stages.append(section)
+        estimates, effects = run.rows("FROM main_estimates ORDER BY position"), stage_estimates(run)
+        overall = [row for row in estimates if not row["domain"]] or estimates
+        headline = [title_of(row) for row in overall[:_MOST_CHARTS]]
+        points, order = figures.trend(store, run), (STOPPED, WARNED, PASSED)
+        return render(
+            "run.html",
+            entry=entry,
+            intact=store.is_intact(entry),
+            summary=summary,
+            units=units,
+            about=run.rows("FROM run")[0],
+            cases=_cases(run),
+            stages=stages,
+            largest=figures.largest_weights(run, stages[-1]["stage"]) if stages else [],
+            influential=figures.influential(run, units),
+            estimate_charts=_estimate_charts(estimates),
+            least_precise=sorted(
+                summary["estimates"], key=lambda r: -(math.inf if r["cv"] is None else r["cv"])
+            ),
+            effects=sorted(effects, key=lambda row: bool(row["domain"])),
+            effect_charts=[_effect_chart(title, effects) for title in headline],
+            trend=points,
+            trend_charts=_trend_charts(points, headline) if points else [],
+            checks=sorted(verdicts(run), key=lambda check: order.index(check["outcome"])),
+            replication=next(iter(run.rows("FROM replication")), None),
+            inputs=run.rows("SELECT role, parse_filename(file) AS file, sha256 FROM inputs"),
+            versions=run.rows("FROM versions"),
+        )

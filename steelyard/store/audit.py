@@ -1,0 +1,167 @@
+"""The audit's tables: what each stage did, to classes, controls, estimates and single units."""
+
+from steelyard.errors import SteelyardError, counted, suggestion
+from steelyard.store.database import Database, Row
+from steelyard.store.summary import stage_rows
+from steelyard.store.verdicts import verdicts
+
+Tables = dict[str, list[Row]]
+
+_LINES = """
+    SELECT * FROM ledger JOIN ledger_lines USING (stage, line) JOIN (
+        SELECT line, min(factor) FILTER (replicate > 0) AS replicate_min,
+            max(factor) FILTER (replicate > 0) AS replicate_max,
+            max(abs(after - target) / coalesce(scale, nullif(abs(target), 0))) AS worst_gap
+        FROM ledger JOIN ledger_lines USING (stage, line) WHERE stage = $stage GROUP BY line
+    ) USING (line)
+    WHERE stage = $stage AND replicate = $replicate ORDER BY line
+"""
+_COLUMNS = {
+    "class": """label AS class, units, receivers, units - receivers AS donors,
+        before AS weight_sum, received / nullif(before, 0) AS weighted_rate, factor,
+        replicate_min, replicate_max""",
+    "control": """label AS control, receivers AS units, before, after, target, factor,
+        replicate_min, replicate_max, worst_gap""",
+}
+_NAMES = {"class": "classes", "control": "controls"}
+
+
+def ledger_rows(run: Database, stage: str, replicate: int = 0) -> tuple[str, list[Row]]:
+    """What a step's table is called, and its rows."""
+    kind = run.value("SELECT ledger FROM stages WHERE stage = $stage", stage=stage)
+    rows = run.rows(f"SELECT {_COLUMNS[kind]} FROM ({_LINES})", stage=stage, replicate=replicate)
+    return _NAMES[kind], rows
+
+
+def _factors(replicate: int) -> str:
+    """SQL for each PSU's factor in one replicate."""
+    if not replicate:
+        return "(SELECT psu, 1.0::DOUBLE AS psu_factor FROM psus)"
+    return (
+        f"(SELECT psu, factor AS psu_factor FROM replicate_factors WHERE replicate = {replicate:d})"
+    )
+
+
+def _strata(run: Database, replicate: int) -> list[Row]:
+    return run.rows(
+        "SELECT stratum, count(DISTINCT psu) AS psus, count(*) AS units, "
+        "fsum(weight * psu_factor) AS weight_sum FROM weights JOIN unit_psus USING (unit) "
+        f"JOIN psus USING (psu) JOIN {_factors(replicate)} USING (psu) "
+        "WHERE stage = 'base' AND psu_factor <> 0 GROUP BY stratum ORDER BY min(psu)"
+    )
+
+
+def stage_estimates(run: Database) -> list[Row]:
+    """Each estimate after each stage, one estimate's stages together."""
+    return run.rows(
+        """
+        SELECT name, domain, stage, value,
+            value - lag(value) OVER (PARTITION BY name, domain ORDER BY position) AS shift,
+            se, shortcut_se
+        FROM stage_estimates e JOIN stages USING (stage)
+        ORDER BY min(e.rowid) OVER (PARTITION BY name, domain), position
+        """
+    )
+
+
+def _replicate_factors(run: Database, unit: int, replicate: int) -> list[float]:
+    """The unit's factor in each stage. The store has parameters, so the steps are rebuilt."""
+    from steelyard.methods.sweep import Replicator
+    from steelyard.store.restoring import stored_chain, stored_recipe
+
+    chain = stored_chain(run, stored_recipe(run))
+    state = Replicator(chain)(range(replicate, replicate + 1))
+    steps = zip(chain.stages, state.factors, strict=True)
+    factors = [factors[stage.step.groups[unit], 0] for stage, factors in steps]
+    return [float(factor) for factor in (state.psu_factors[chain.design.psu[unit], 0], *factors)]
+
+
+def _role(row: Row) -> str:
+    if row["stage"] == "base":
+        return "sampled"
+    if row["adjusted"]:
+        return "adjusted"
+    if row["weight_in"] == 0:
+        return "has no weight"
+    return "gives up its weight" if row["factor"] == 0 else "left as it is"
+
+
+def _unit(run: Database, unit_id: str, replicate: int) -> Tables:
+    found = run.rows(
+        "SELECT unit, id, status, file_row, label AS psu FROM units "
+        "LEFT JOIN unit_psus USING (unit) LEFT JOIN psus USING (psu) WHERE id = $id",
+        id=unit_id,
+    )
+    if not found:
+        raise SteelyardError(f"Run {run.value('SELECT run FROM run')} has no unit '{unit_id}'.")
+    unit = found[0].pop("unit")
+    sums = run.rows(
+        """
+        SELECT stage, l.label AS class_or_control, amount AS x, received, before, after, target,
+            by_replicate[$replicate + 1] AS parameter
+        FROM weights JOIN stages USING (stage) JOIN ledger_entries USING (stage, step_group)
+        JOIN ledger_lines l USING (stage, line) JOIN ledger USING (stage, line)
+        LEFT JOIN parameters p USING (stage, label)
+        WHERE unit = $unit AND replicate = $replicate AND amount <> 0 ORDER BY position, line
+        """,
+        unit=unit,
+        replicate=replicate,
+    )
+    rows = run.rows(
+        "SELECT stage, adjusted, factor, weight FROM weights JOIN stages USING (stage) "
+        "LEFT JOIN step_groups USING (stage, step_group) WHERE unit = $unit ORDER BY position",
+        unit=unit,
+    )
+    if replicate:
+        for row, factor in zip(rows, _replicate_factors(run, unit, replicate), strict=True):
+            row["factor"] = factor
+    path, weight = [], rows[0]["weight"] if rows else None
+    for row in rows:
+        factor = 1.0 if row["factor"] is None else row["factor"]
+        lines = [line["class_or_control"] for line in sums if line["stage"] == row["stage"]]
+        path.append(
+            {
+                "stage": row["stage"],
+                "role": _role(row | {"weight_in": weight}),
+                "class": "; ".join(lines),
+                "weight_in": weight,
+                "factor": factor,
+                "weight": (weight := weight * factor),
+            }
+        )
+    return {"unit": found, "path": path, "sums": sums}
+
+
+def audit_tables(
+    run: Database, stage: str | None = None, unit: object = None, replicate: int = 0
+) -> Tables:
+    count, stages = (
+        run.value("SELECT count(*) FROM replicates"),
+        run.column("SELECT stage FROM stages"),
+    )
+    if not 0 <= replicate <= count:
+        raise SteelyardError(
+            f"There is no replicate {replicate}: the run has {counted(count, 'replicate')}, and 0 "
+            "is the full sample."
+        )
+    if stage is not None and stage not in stages:
+        known = f"It has {', '.join(stages)}." if stages else "It failed before its first."
+        raise SteelyardError(f"The run has no stage '{stage}'. {known}{suggestion(stage, stages)}")
+    if unit is not None:
+        tables = _unit(run, str(unit), replicate)
+    else:
+        tables = {"stages": stage_rows(run, replicate)}
+        if stage == "base":
+            tables["strata"] = _strata(run, replicate)
+        elif stage is not None:
+            tables.update([ledger_rows(run, stage, replicate)])
+        else:
+            tables["unused_controls"] = run.rows(
+                "SELECT control, total, place FROM controls WHERE NOT used ORDER BY position"
+            )
+        if not replicate:
+            tables |= {"estimates": stage_estimates(run), "checks": verdicts(run)}
+    return {
+        name: [row for row in rows if stage in (None, row.get("stage", stage))]
+        for name, rows in tables.items()
+    }
