@@ -1,0 +1,121 @@
+"""Clustered populations, and the ways in which the papers draw samples from them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from steelyard.methods.arrays import Index, Vector
+from steelyard.studies.weighing import Columns
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """A first-stage sample. A cluster that is drawn twice is two PSUs."""
+
+    chosen: Index
+    probabilities: Vector
+    """With replacement, the number of times that each is expected to be drawn."""
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    cluster: Index
+    """Each unit's cluster. They are numbered from 0, and none is empty."""
+    stratum: Index
+    """Each cluster's stratum, numbered from 0."""
+    columns: Columns
+
+    @cached_property
+    def sizes(self) -> Index:
+        return np.bincount(self.cluster)
+
+    @cached_property
+    def _by_cluster(self) -> tuple[Index, Index]:
+        """The units in order of cluster, and where each cluster starts."""
+        return np.argsort(self.cluster, kind="stable"), np.cumsum(self.sizes) - self.sizes
+
+    @cached_property
+    def _by_stratum(self) -> Index:
+        return np.argsort(self.stratum, kind="stable")
+
+    def total(self, column: str) -> float:
+        return float(self.columns[column].sum())
+
+    def with_replacement(
+        self, random: Generator, counts: int | Sequence[int], by_size: bool = False
+    ) -> Clusters:
+        """`counts` draws in each stratum, with equal probabilities or in proportion to size."""
+        measures = self.sizes if by_size else np.ones_like(self.sizes)
+        totals = np.bincount(self.stratum, measures).astype(int)
+        draws = np.broadcast_to(counts, totals.shape)
+        stratum = np.repeat(np.arange(totals.size), draws)
+        points = (np.cumsum(totals) - totals)[stratum] + random.integers(totals[stratum])
+        ends = np.cumsum(measures[self._by_stratum])
+        chosen = self._by_stratum[np.searchsorted(ends, points, side="right")]
+        return Clusters(chosen, draws[stratum] * measures[chosen] / totals[stratum])
+
+    def without_replacement(self, random: Generator, count: int, by_size: bool) -> Clusters:
+        """Ignores the strata. In proportion to size, it is systematic in a random order."""
+        clusters = self.sizes.size
+        if not by_size:
+            chosen = random.choice(clusters, count, replace=False)
+            return Clusters(chosen, np.full(count, count / clusters))
+        order, step = random.permutation(clusters), self.cluster.size / count
+        points = (random.random() + np.arange(count)) * step
+        chosen = order[np.searchsorted(np.cumsum(self.sizes[order]), points, side="right")]
+        return Clusters(chosen, self.sizes[chosen] / step)
+
+    def take(
+        self, random: Generator, clusters: Clusters, most: int | None = None
+    ) -> dict[str, NDArray[Any]]:
+        """A simple random sample of `most` units from each cluster, or all that it has."""
+        sizes = self.sizes[clusters.chosen]
+        psu, units = self._members(clusters)
+        taken = np.minimum(sizes, most or sizes)
+        kept = np.flatnonzero(ranks_at_random(random, psu) < taken[psu])
+        return self._rows(clusters, psu[kept], units[kept], taken / sizes)
+
+    def take_at_rate(
+        self, random: Generator, clusters: Clusters, rate: float
+    ) -> dict[str, NDArray[Any]]:
+        """Each unit of each cluster independently."""
+        psu, units = self._members(clusters)
+        kept = random.random(units.size) < rate
+        return self._rows(clusters, psu[kept], units[kept], np.full(clusters.chosen.size, rate))
+
+    def _members(self, clusters: Clusters) -> tuple[Index, Index]:
+        order, starts = self._by_cluster
+        sizes = self.sizes[clusters.chosen]
+        psu = np.repeat(np.arange(sizes.size), sizes)
+        within = np.arange(psu.size) - (np.cumsum(sizes) - sizes)[psu]
+        return psu, order[starts[clusters.chosen][psu] + within]
+
+    def _rows(
+        self, clusters: Clusters, psu: Index, units: Index, second_stage: Vector
+    ) -> dict[str, NDArray[Any]]:
+        return {
+            "stratum": self.stratum[clusters.chosen][psu],
+            "psu": psu,
+            "first_stage": clusters.probabilities[psu],
+            "second_stage": second_stage[psu],
+            "base_weight": 1 / (clusters.probabilities * second_stage)[psu],
+            **{name: values[units] for name, values in self.columns.items()},
+        }
+
+
+STRATIFIED = {"strata": "stratum", "psu": "psu", "weight": "base_weight"}
+"""The recipe's `design` for a sample of clusters drawn with replacement."""
+
+
+def ranks_at_random(random: Generator, groups: Index) -> Index:
+    """Each member's place in a random order of its group."""
+    order = np.argsort(groups + random.random(groups.size))
+    sizes = np.bincount(groups)
+    ranks = np.empty_like(order)
+    ranks[order] = np.arange(groups.size) - (np.cumsum(sizes) - sizes)[groups[order]]
+    return ranks
