@@ -24,7 +24,8 @@ _NOTES = [
     "gives them.",
     "In the srs epsem designs each unit of a sampled cluster is drawn independently, and a cluster "
     "that yields none is left out. The pps designs are systematic, in a random order.",
-    "In the simulated population x / 2 is read as the standard deviation of y.",
+    "In the simulated population x / 2 is read as the standard deviation of y. The paper's +50% "
+    "for the jackknives in srs fixed with m = 300 does not come out.",
     "The American Community Survey designs are not rerun: the paper does not give that population.",
 ]
 _AUXILIARIES = (

@@ -58,7 +58,10 @@ _NOTES = [
     "its stated standard deviations give nearly twice its mean squared errors.",
     "Chapter VIII is not rerun: it does not give its populations' means and standard deviations.",
 ]
-_ETHNICITY = "The paper counts eight ethnic groups in the third-grade population; the file has six."
+_THIRD_GRADE_NOTE = (
+    "The paper counts eight ethnic groups in the third-grade population; the file has six. Its "
+    "smaller mean squared errors and its positive biases there do not come out."
+)
 
 
 def generate(random: Generator) -> Population:
@@ -126,5 +129,5 @@ def study(random: Generator, third_grade: Population | None) -> Study:
             )
             for count, paper in _THIRD_GRADE.items()
         ]
-    notes = [*_NOTES, _ETHNICITY if third_grade else NOT_GIVEN]
+    notes = [*_NOTES, _THIRD_GRADE_NOTE if third_grade else NOT_GIVEN]
     return Study("Kim (2006), tables 6 to 11", experiments, notes)

@@ -52,6 +52,9 @@ _NOTES = [
     "figures need not.",
     "The jackknives with fixed and recounted expansion are the paper's variants 1 and 2, equations "
     "16 and 17. They are wrong, and no recipe can ask for them.",
+    "The paper's biases of +102% to +1,998% for variant 2 of the total do not come out: equation "
+    "17 as printed gives +30% to +60% here, which is less than variant 1.",
+    "two_phase can be negative. Those samples are lost, which raises its mean over the rest.",
 ]
 
 

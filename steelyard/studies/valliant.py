@@ -51,6 +51,7 @@ _NOTES = [
     "The paper plots most of its results; only the figures stated in its text are shown. It has no "
     "linearized, and the delete-one jackknife only at n = 100.",
     "The grouped jackknives use every fourth sample, as the paper gives them a quarter as many.",
+    "As in the paper, no jackknife has a finite population correction; the other estimators do.",
     "A sample is lost when a class or poststratum has nobody to carry its weight, in the full "
     "sample or in a replicate. The paper does not say what it did with these.",
 ]
