@@ -58,6 +58,9 @@ class ChecksSettings(Model):
     min_factor: CheckSettings | None = None
     max_kish: CheckSettings | None = None
     unadjusted_weight: CheckSettings | None = None
+    max_imbalance: CheckSettings | None = None
+    max_trimmed: CheckSettings | None = None
+    calibration_kept: CheckSettings | None = None
     not_estimable: CheckSettings | None = None
     max_response_rate_change: CheckSettings | None = None
     max_sample_size_change: CheckSettings | None = None

@@ -1,13 +1,16 @@
 """Recipe sections that describe how the sample was drawn and how it is replicated."""
 
+import re
+from functools import partial
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from steelyard.schemas.model import Model, Number, Text, Texts, present
+from steelyard.schemas.model import Model, Number, Positive, Text, Texts, as_list, present
 
 LonelyPolicy = Literal["fail", "certainty", "collapse", "average", "centre"]
 STATUSES = ("respondent", "nonrespondent", "ineligible", "unknown")
+_NUMBERED = re.compile(r"\{n(?::0(\d))?\}")
 
 
 class DesignSettings(Model):
@@ -70,21 +73,47 @@ _REPLICATE_KEYS = {
     "jackknife": {"fpc"},
     "grouped_jackknife": {"fpc", "group", "groups", "seed"},
     "bootstrap": {"fpc", "count", "seed"},
+    "brr": {"fpc", "count", "group", "fay"},
+    "paired_jackknife": {"fpc", "group"},
+    "delete_a_group": {"fpc", "group", "groups", "seed"},
+    "sdr": {"fpc", "count", "order"},
+    "supplied": {"columns", "count", "factors", "scale", "df"},
 }
 
 
 class ReplicateSettings(Model):
     section = "replicates"
 
-    method: Literal["jackknife", "grouped_jackknife", "bootstrap"]
-    count: Annotated[int, Field(ge=2)] | None = None
-    """The number of replicates. Default for the bootstrap: 500."""
+    method: Literal[
+        "jackknife",
+        "grouped_jackknife",
+        "bootstrap",
+        "brr",
+        "paired_jackknife",
+        "delete_a_group",
+        "sdr",
+        "supplied",
+    ]
+    count: Annotated[int, Field(ge=2, le=10**6)] | None = None
+    """The number of replicates. Default: 500 for the bootstrap, 80 for sdr, the least for brr."""
     seed: Annotated[int, Field(ge=0)] | None = None
     """Fixes the random draws. Default: 1."""
     group: Text | None = None
     """The column that puts PSUs into groups."""
     groups: Annotated[int, Field(ge=2)] | None = None
     """The number of groups to draw at random."""
+    fay: Annotated[Number, Field(ge=0, lt=1)] | None = None
+    """For brr, the factor of the half that is left out. Default: 0."""
+    order: Text | None = None
+    """For sdr, the column that gives the order of selection. Default: the PSU's code."""
+    columns: Texts = ()
+    """The supplied replicates' base weights; or with `count` a pattern, such as rep_{n}."""
+    factors: bool = False
+    """The supplied columns are factors on the base weight."""
+    scale: Annotated[tuple[Positive, ...], BeforeValidator(as_list)] = ()
+    """Their multiplier in the variance: one for all, or one each."""
+    df: Annotated[int, Field(ge=1)] | None = None
+    """Their degrees of freedom. Default: one less than their number."""
     fpc: bool = True
     """False leaves the finite population correction out of the replicates."""
     centre: Literal["full", "mean"] = "full"
@@ -94,11 +123,36 @@ class ReplicateSettings(Model):
     def _keys_fit_the_method(self) -> Self:
         foreign = set().union(*_REPLICATE_KEYS.values()) - _REPLICATE_KEYS[self.method]
         self.refuse_keys(f"does not apply to method {self.method}", *sorted(foreign))
-        if self.method == "grouped_jackknife" and len(self.given("group", "groups")) != 1:
+        if self.method == "supplied":
+            self._check_supplied()
+        if self.method == "paired_jackknife":
+            self.refuse_keys(
+                "does not apply, as the paired jackknife needs the full sample", "centre"
+            )
+        if "groups" in _REPLICATE_KEYS[self.method] and len(self.given("group", "groups")) != 1:
             raise ValueError("give either `group`, a column, or `groups`, a number to draw")
         if self.group:
             self.refuse_keys("does not apply when `group` gives the groups", "seed")
         return self
 
     def category_columns(self) -> tuple[str, ...]:
-        return present(self.group)
+        return present(self.group, self.order)
+
+    def number_columns(self) -> tuple[str, ...]:
+        if self.count and self.columns:
+            return tuple(
+                _NUMBERED.sub(partial(_padded, n + 1), self.columns[0]) for n in range(self.count)
+            )
+        return self.columns
+
+    def _check_supplied(self) -> None:
+        if self.count and not (len(self.columns) == 1 and _NUMBERED.search(self.columns[0])):
+            raise ValueError("with `count`, `columns` is one pattern, such as rep_{n} or rep{n:03}")
+        if len(self.number_columns()) < 2:
+            raise ValueError("give `columns`: a list, or a pattern such as rep_{n} with `count`")
+        if len(self.scale) not in (1, len(self.number_columns())):
+            raise ValueError("give `scale`, the variance's multiplier: one number, or one each")
+
+
+def _padded(number: int, place: re.Match[str]) -> str:
+    return str(number).zfill(int(place[1] or 0))

@@ -1,10 +1,11 @@
 """Recipe sections for estimates and their variances."""
 
-from typing import Literal, Self
+import hashlib
+from typing import Annotated, Literal, Self
 
-from pydantic import model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from steelyard.schemas.model import Model, Text, Texts, present
+from steelyard.schemas.model import Model, Number, Positive, Text, Texts, as_list, present
 
 VarianceName = Literal[
     "replicate",
@@ -27,7 +28,8 @@ VarianceName = Literal[
     "closed_form_jackknife",
     "two_phase",
 ]
-_STATISTICS = ("total", "mean", "ratio")
+_STATISTICS = ("total", "mean", "ratio", "proportion", "quantile")
+Probability = Annotated[Number, Field(gt=0, lt=1)]
 
 
 class EstimateSettings(Model):
@@ -38,17 +40,52 @@ class EstimateSettings(Model):
     mean: Text | None = None
     ratio: tuple[Text, Text] | None = None
     """The numerator's column and the denominator's."""
+    proportion: Text | None = None
+    """A categorical column. Each category gets a row."""
+    interval: Literal["logit", "korn_graubard"] | None = None
+    """For a proportion. Default: logit."""
+    quantile: Text | None = None
+    at: Annotated[tuple[Probability, ...], BeforeValidator(as_list)] = ()
+    """For a quantile, the probabilities. Default: the median."""
     by: Texts = ()
     """The columns whose crossing gives the domains. Default: the whole population."""
+    where: Text | None = None
+    """A DuckDB condition that units must meet to count."""
 
     @model_validator(mode="after")
     def _one_statistic(self) -> Self:
         if len(self.given(*_STATISTICS)) != 1:
             raise ValueError(f"give exactly one of {', '.join(_STATISTICS)}")
+        if not self.proportion:
+            self.refuse_keys("applies only to a proportion", "interval")
+        if not self.quantile:
+            self.refuse_keys("applies only to a quantile", "at")
+        if len(set(self.at)) < len(self.at):
+            raise ValueError("`at` lists a probability twice")
         return self
 
+    @property
+    def where_column(self) -> str | None:
+        """The name under which the condition's result is kept with the sample."""
+        return self.where and f"where#{hashlib.sha256(self.where.encode()).hexdigest()[:12]}"
+
     def category_columns(self) -> tuple[str, ...]:
-        return self.by
+        return present(*self.by, self.proportion, self.where_column)
 
     def number_columns(self) -> tuple[str, ...]:
-        return present(self.total, self.mean, *(self.ratio or ()))
+        return present(self.total, self.mean, self.quantile, *(self.ratio or ()))
+
+
+class ReleaseRule(Model):
+    section = "release"
+
+    flag: Text
+    """What the estimate's `flag` column says, such as suppress or caution."""
+    max_cv: Positive | None = None
+    min_n: Annotated[int, Field(ge=1)] | None = None
+
+    @model_validator(mode="after")
+    def _has_a_limit(self) -> Self:
+        if not self.given("max_cv", "min_n"):
+            raise ValueError("give `max_cv`, `min_n` or both")
+        return self

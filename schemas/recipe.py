@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, ValidationError, model_validator
 from steelyard.errors import SteelyardError, suggestion
 from steelyard.schemas.checks import ChecksSettings
 from steelyard.schemas.design import DesignSettings, ReplicateSettings, StatusSettings
-from steelyard.schemas.estimates import EstimateSettings, VarianceName
+from steelyard.schemas.estimates import EstimateSettings, ReleaseRule, VarianceName
 from steelyard.schemas.model import Model, Text, as_list
 from steelyard.schemas.schedule import ScheduleSettings
 from steelyard.schemas.steps import CalibrateSettings, StepEntry, StepSettings
@@ -47,6 +47,8 @@ class Recipe(Model):
     estimates: tuple[EstimateSettings, ...] = ()
     variance: Annotated[tuple[VarianceName, ...], BeforeValidator(as_list)] = ()
     """Default: replicate where there are replicates, else linearized."""
+    release: Annotated[tuple[ReleaseRule, ...], BeforeValidator(as_list)] = ()
+    """An estimate gets the flag of the first rule that it breaks."""
     checks: ChecksSettings = ChecksSettings()
     schedule: ScheduleSettings = ScheduleSettings()
 
@@ -96,6 +98,20 @@ class Recipe(Model):
 
     def calibrations(self) -> list[CalibrateSettings]:
         return [entry.calibrate for entry in self.steps if entry.calibrate]
+
+    def step_statuses(self) -> list[StatusSettings]:
+        return [
+            status for entry in self.steps if (status := getattr(entry.settings, "status", None))
+        ]
+
+    def derived(self) -> list[tuple[str, str, str]]:
+        """Each column to compute: its name, its expression, and how a message refers to it."""
+        columns = [(name, text, f"`derive` column '{name}'") for name, text in self.derive.items()]
+        return columns + [
+            (request.where_column, request.where, f"`where` of estimate '{request.name}'")
+            for request in self.estimates
+            if request.where and request.where_column
+        ]
 
     def expands_twice(self) -> bool:
         return any(e.subsample and e.subsample.method == "double_expansion" for e in self.steps)

@@ -51,8 +51,9 @@ CREATE TABLE ledger (
 CREATE TABLE summaries (
     stage VARCHAR, replicate INTEGER, units INTEGER, weight_sum DOUBLE, kish DOUBLE,
     negative_weights INTEGER, missing_weights INTEGER, response_rate DOUBLE, min_factor DOUBLE,
-    max_factor DOUBLE
+    max_factor DOUBLE, r_indicator DOUBLE, trimmed_share DOUBLE
 );
+CREATE TABLE merges (stage VARCHAR, class VARCHAR, merged_with VARCHAR, reason VARCHAR);
 
 CREATE TABLE checks (
     stage VARCHAR, check_name VARCHAR, scope VARCHAR, description VARCHAR, bound VARCHAR,
@@ -66,7 +67,8 @@ CREATE TABLE offenders (
 
 CREATE TABLE estimates (
     name VARCHAR, domain VARCHAR, variance VARCHAR, value DOUBLE, se DOUBLE, df BIGINT,
-    lower DOUBLE, upper DOUBLE, cv DOUBLE, deff DOUBLE, n BIGINT, n_missing BIGINT, note VARCHAR
+    lower DOUBLE, upper DOUBLE, cv DOUBLE, deff DOUBLE, n BIGINT, n_missing BIGINT, note VARCHAR,
+    flag VARCHAR
 );
 CREATE TABLE stage_estimates (
     stage VARCHAR, name VARCHAR, domain VARCHAR, value DOUBLE, se DOUBLE, shortcut_se DOUBLE

@@ -13,16 +13,18 @@ from steelyard.telemetry import switch_off_telemetry
 if TYPE_CHECKING:
     from steelyard.flows.api import revise, run
     from steelyard.store.stored_run import StoredRun, open_run
+    from steelyard.survey.change import change
     from steelyard.survey.result import Result
     from steelyard.survey.weigh import weigh
 
 switch_off_telemetry()
 
-__all__ = ["Result", "SteelyardError", "StoredRun", "open_run", "revise", "run", "weigh"]
+__all__ = ["Result", "SteelyardError", "StoredRun", "change", "open_run", "revise", "run", "weigh"]
 
 _HOMES = {
     "Result": "steelyard.survey.result",
     "StoredRun": "steelyard.store.stored_run",
+    "change": "steelyard.survey.change",
     "open_run": "steelyard.store.stored_run",
     "revise": "steelyard.flows.api",
     "run": "steelyard.flows.api",

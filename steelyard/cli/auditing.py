@@ -17,6 +17,8 @@ _TITLES = {
     "unused_controls": "Controls that the recipe does not use:",
     "path": "From base weight to final weight:",
     "sums": "The sums of weights behind its factors:",
+    "merges": "Classes that were merged, and what they had:",
+    "parameters": "The step's parameters:",
     "checks": "Checks:",
 }
 _CHECK_COLUMNS = ("check_name", "scope", "observed", "bound", "threshold", "outcome")

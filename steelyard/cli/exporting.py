@@ -13,7 +13,7 @@ from steelyard.store.stored_run import StoredRun
 
 def export(arguments: Namespace) -> None:
     run = StoredRun(store_of(arguments), arguments.run)
-    files = [str(path) for path in export_run(run, Path(arguments.out))]
+    files = [str(path) for path in export_run(run, Path(arguments.out), arguments.format)]
     if arguments.json:
         say_json({"run": run.name, "files": files})
     else:

@@ -10,6 +10,7 @@ from steelyard.errors import SteelyardError
 
 _CYCLES = "a cycle such as 2026-11, or a range such as 2026-01..2026-06"
 _RUN = "a run such as 2026-11.r2, or a cycle for its latest completed run"
+_FORMATS = ("csv", "parquet", "stata", "spss", "xlsx")
 _STUDIES = ("yung-rao", "valliant", "kim", "kott-stukel", "kennel-valliant")
 
 
@@ -70,6 +71,10 @@ def _parser() -> argparse.ArgumentParser:
     new.add_argument("new", metavar="RUN")
     new.add_argument("--out", metavar="PATH", help="write a report: an .html file or a folder")
 
+    new = command("change", "changes", "estimate the change between two cycles")
+    new.add_argument("old", metavar="RUN", help=_RUN)
+    new.add_argument("new", metavar="RUN")
+
     new = command("publish", "listing", "mark a run as its cycle's official one")
     new.add_argument("run", metavar="RUN", help=_RUN)
     new.add_argument("--reason", metavar="TEXT", help="kept in the log")
@@ -84,6 +89,7 @@ def _parser() -> argparse.ArgumentParser:
     new = command("export", "exporting", "write a run's weights and estimates to files")
     new.add_argument("run", metavar="RUN", help=_RUN)
     new.add_argument("--out", metavar="DIR", required=True)
+    new.add_argument("--format", choices=_FORMATS, help="default: CSV, with replicates as Parquet")
 
     new = command("study", "study", "rerun a paper's simulation of the variance estimators")
     new.add_argument("name", choices=_STUDIES, metavar="NAME", help=", ".join(_STUDIES))

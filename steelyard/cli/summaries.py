@@ -23,7 +23,7 @@ _STAGE_COLUMNS = (
 
 def say_stages(stages: list[Row]) -> None:
     rows = [stage | {"gate": gate_result(stage)} for stage in stages]
-    say_table(rows, [*_STAGE_COLUMNS, "gate", "reused_from"])
+    say_table(rows, [*_STAGE_COLUMNS, "r_indicator", "gate", "reused_from"])
 
 
 def say_findings(summary: Row) -> None:
@@ -42,7 +42,7 @@ def say_run(summary: Row, brief: bool) -> None:
         estimates = summary["estimates"]
         several = len({row["variance"] for row in estimates}) > 1
         columns = ["name", "domain", *["variance"] * several, "value", "se", "lower", "upper"]
-        say_table(estimates, [*columns, "note"], _MOST_ESTIMATES)
+        say_table(estimates, [*columns, "flag", "note"], _MOST_ESTIMATES)
         say_findings(summary)
 
 

@@ -75,9 +75,9 @@ class Sample(Units):
 def columns_to_load(recipe: Recipe) -> list[str]:
     names = [*recipe.category_columns(), *recipe.number_columns(), *recipe.expectation_columns()]
     problems = Problems()
-    for name, expression in recipe.derive.items():
+    for _, expression, user in recipe.derived():
         with problems.collect():
-            names += columns_in(expression, f"`derive` column '{name}'")
+            names += columns_in(expression, user)
     problems.refuse()
     return list(dict.fromkeys(names))
 
@@ -101,8 +101,8 @@ class _Columns:
             raise SteelyardError(f"{table.origin} has no column '{name}'.{hint}")
         return plain(table.columns[table.header[position]])
 
-    def derive(self, name: str, expression: str) -> None:
-        user, result = f"`derive` column '{name}'", None
+    def derive(self, name: str, expression: str, user: str) -> None:
+        result = None
         try:
             columns = {column: self.get(column) for column in columns_in(expression, user)}
             result = evaluate(expression, columns, self.table.size, user)
@@ -117,9 +117,13 @@ def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> Sample:
             f"{table.origin} has {table.size:,} rows of data; it needs from 1 to {MAX_UNITS:,}."
         )
     found, id_column = _Columns(table), recipe.design.id
-    for name, expression in recipe.derive.items():
+    for name, expression, user in recipe.derived():
         with problems.collect():
-            found.derive(name, expression)
+            found.derive(name, expression, user)
+            if name not in recipe.derive and not pa.types.is_boolean(found.get(name).type):
+                raise SteelyardError(
+                    f"{user} must be true or false for each unit, as age >= 15 is."
+                )
     columns: dict[str, pa.Array] = {}
     coded = recipe.category_columns()
     for name in coded:

@@ -20,6 +20,7 @@ _SHARED = """
     entries AS (FROM ledger_entries WHERE stage = $stage),
     sums AS (FROM ledger JOIN lines USING (stage, line)),
     replicated AS (FROM summaries WHERE stage = $stage AND replicate > 0),
+    by_class AS (SELECT kind IN ('eligibility', 'nonresponse') FROM stages WHERE stage = $stage),
     moves AS (
         SELECT figure, subject, abs(now.value - earlier.value) AS change,
             abs(earlier.value) AS size, sqrt(now.se ^ 2 + earlier.se ^ 2) AS se
@@ -66,15 +67,24 @@ MEASURES = {
     "largest_factor": """
         SELECT label, 0, largest FROM factors
         UNION ALL SELECT label, replicate, factor FROM sums
-            WHERE replicate > 0 AND scale ISNULL AND receivers > 0
+            WHERE replicate > 0 AND receivers > 0 AND (FROM by_class)
         UNION ALL SELECT 'all units', replicate, max_factor FROM replicated
-            WHERE EXISTS (FROM lines WHERE scale NOTNULL)""",
+            WHERE NOT (FROM by_class)""",
     "smallest_factor": """
         SELECT label, 0, smallest FROM factors
         UNION ALL SELECT 'all units', replicate, min_factor FROM replicated""",
     "unadjusted_weight": """
         SELECT 'all units', 0, sum(if(status IN ('nonrespondent', 'unknown'), weight, 0))
             / sum(weight) FROM final JOIN units USING (unit)""",
+    "trimmed_share": """
+        SELECT 'all units', replicate, trimmed_share FROM summaries WHERE stage = $stage""",
+    "calibration_kept": """
+        SELECT stage || ': ' || label, 0, abs(fsum(amount * final.weight) - target) / scale
+        FROM (FROM stages QUALIFY kind = 'calibrate' AND position < max(position) OVER ())
+        JOIN weights USING (stage) JOIN ledger_entries USING (stage, step_group)
+        JOIN ledger_lines USING (stage, line) JOIN ledger USING (stage, line)
+        JOIN (SELECT unit, weight FROM final) final USING (unit)
+        WHERE replicate = 0 GROUP BY stage, line, label, target, scale""",
     "not_estimable": "SELECT 'all estimates', 0, count(*) FILTER (se ISNULL) FROM estimates",
     "response_rate_change": "SELECT subject, 0, change FROM moves WHERE figure = 'response_rate'",
     **{

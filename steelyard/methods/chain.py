@@ -34,6 +34,10 @@ class Stage:
     replicate_parameters: Block | None = None
     """Parameters by replicates, the full sample first, once they have been fitted."""
 
+    @property
+    def notes(self) -> list[str]:
+        return [*self.step.notes, *self.step.findings(self.incoming, self.parameters)]
+
 
 @dataclass(frozen=True, eq=False)
 class Chain:
@@ -65,7 +69,7 @@ class Chain:
         known = self.units, self.status, self.design, self.replicates, self.controls
         step = build_step(settings, Setting(name, *known, self.weights, self.carrying))
         totals = sums_by(step.groups, self.weights, step.keeps.size)[:, None]
-        return step, Incoming(totals, np.ones_like(totals) if step.by_unit else None)
+        return step, Incoming(totals, np.ones_like(totals) if step.psus is not None else None)
 
     def _with(
         self, step: Step, incoming: Incoming, full: Block, factors: Vector, stored: Block | None

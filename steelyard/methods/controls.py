@@ -74,9 +74,17 @@ def rows_of(controls: Sequence[Control], by: Sequence[str], of: str | None) -> l
 
 
 def match_margin(
-    units: Units, among: Mask, rows: Sequence[Control], by: Sequence[str], user: str
+    units: Units,
+    among: Mask,
+    rows: Sequence[Control],
+    by: Sequence[str],
+    user: str,
+    empty: list[Control] | None = None,
 ) -> Margin:
-    """Pair each of the sample's categories with its control, refusing any left over."""
+    """Pair each of the sample's categories with its control, refusing any left over.
+
+    If `empty` is given, it receives the controls that no unit carries, and they are not refused.
+    """
     crossing, of = units.cross(by, among, user), rows[0].of
     positions = [
         found.find([row.categories[column] for row in rows])
@@ -103,7 +111,9 @@ def match_margin(
             unmatched.append(row)
     missing = [number for number in range(len(crossing)) if number not in matched]
     spare = [crossing.labels[number] for number in missing]
-    for row in unmatched[:_MOST_PROBLEMS]:
+    if empty is not None:
+        empty += unmatched
+    for row in unmatched[: _MOST_PROBLEMS if empty is None else 0]:
         problems.append(
             f"{user}: control {row.label} ({row.place}) is {figure(row.total)}, but the sample "
             f"has no unit to carry it.{_remedy(row, spare)}"
@@ -151,7 +161,8 @@ def check_agreement(margins: Sequence[Margin], user: str) -> None:
             problems.add(
                 f"{user}: the controls disagree{where}: {first.name} "
                 f"adds to {figure(one[key])} and {second.name} to "
-                f"{figure(other[key])}. Correct them so that they add to the same total."
+                f"{figure(other[key])}. Correct them or, if that is rounding, add "
+                "`rescale: true`."
             )
     problems.refuse()
 

@@ -44,7 +44,8 @@ def build_design(units: Units, settings: DesignSettings) -> Design:
     with problems.collect():
         psus = units.cross([*settings.strata, settings.psu or settings.id], everyone, _USER)
         crossing = units.cross(settings.strata, everyone, _USER)
-        labels = [f"stratum {label}" if label else "the sample" for label in crossing.labels]
+        prefix = "stratum " * (not "".join(settings.strata).lower().startswith("strat"))
+        labels = [prefix + label if label else "the sample" for label in crossing.labels]
         stratum_of_psu = crossing.codes[representatives(psus.codes)]
         sizes = np.bincount(stratum_of_psu)
         frame_sizes = np.full(sizes.size, np.inf)

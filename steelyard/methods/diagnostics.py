@@ -33,8 +33,12 @@ class _Observer:
         if self.step:
             self.sums = cells.sums[-1]
             self.receiving = self.step.ledger.entries.multiply(self.step.adjusts).tocsr()
-            self.members = (self.step.ledger.entries != 0).astype(float)
-            self.receivers = (self.receiving != 0).astype(float)
+            # A class's entries are below 1 where a household counts once, as one member.
+            self.members, self.receivers = self.step.ledger.entries, self.receiving
+            if self.step.ledger.kind != "class":
+                self.members, self.receivers = (
+                    1.0 * (m != 0) for m in (self.members, self.receivers)
+                )
 
     def __call__(self, state: Pass) -> Diagnostics:
         weights = state.base * state.adjustments
@@ -56,6 +60,7 @@ class _Observer:
         adjusted = (units > 0) & self.step.adjusts[:, None]
         summary["min_factor"] = np.where(adjusted, state.factors[-1], np.inf).min(axis=0)
         summary["max_factor"] = np.where(adjusted, state.factors[-1], -np.inf).max(axis=0)
+        summary |= self.step.measures(incoming, state.parameters[-1])
         entries = self.step.ledger.entries
         ledger = {
             "units": self.members @ units,

@@ -59,7 +59,7 @@ class Replicator:
         for position, (step, full, known) in enumerate(self._steps):
             if position:
                 weights = base * state.adjustments
-            copies = psu_factors[cells.psu_of_unit] if step.by_unit else None
+            copies = None if step.psus is None else psu_factors.take(step.psus, axis=0)
             incoming = Incoming(cells.sums[position] @ weights, copies)
             try:
                 if known is not None:

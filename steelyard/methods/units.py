@@ -37,6 +37,13 @@ class Crossing:
     def labels(self) -> list[str]:
         return [self.label(combination) for combination in range(len(self))]
 
+    def spellings(self) -> list[tuple[str, ...]]:
+        """Each combination's category in each column."""
+        return [
+            tuple(found.labels[code] for found, code in zip(self.categories, parts, strict=True))
+            for parts in self.parts
+        ]
+
     def key(self, combination: int) -> tuple[str, ...]:
         parts = zip(self.categories, self.parts[combination], strict=True)
         return tuple(found.key(code) for found, code in parts)
@@ -111,6 +118,13 @@ def read_status(units: Units, settings: StatusSettings | None, among: Mask | Non
     among = np.ones(len(units), dtype=bool) if among is None else among
     if settings is None:
         return np.where(among, RESPONDENT, -1)
+    status = _listed_status(units, settings, among)
+    if not (status == RESPONDENT).any():
+        raise SteelyardError(f"No unit has a respondent's code in column '{settings.column}'.")
+    return status
+
+
+def _listed_status(units: Units, settings: StatusSettings, among: Mask) -> Index:
     column = settings.column
     crossing = units.cross([column], among, "`status`")
     found = crossing.categories[0]
@@ -135,7 +149,20 @@ def read_status(units: Units, settings: StatusSettings | None, among: Mask | Non
             f"it to one of {', '.join(STATUSES)}.{suggestion(label, codes)}"
         )
     problems.refuse()
-    status = np.where(among, status_of[found.codes], -1)
-    if not (status == RESPONDENT).any():
-        raise SteelyardError(f"No unit has a respondent's code in column '{column}'.")
-    return status
+    return np.where(among, status_of[found.codes], -1)
+
+
+def overall_status(
+    units: Units, main: StatusSettings | None, stages: Sequence[StatusSettings]
+) -> Index:
+    """Where `main` is blank or absent, a unit has the outcome that it dropped out on."""
+    status = np.full(len(units), -1)
+    open_ = (
+        np.ones(len(units), dtype=bool) if main is None else units.categories(main.column).codes < 0
+    )
+    for stage in stages:
+        if (known := open_ & (units.categories(stage.column).codes >= 0)).any():
+            found = _listed_status(units, stage, known)
+            status[found > RESPONDENT] = found[found > RESPONDENT]
+            open_ &= status < 0
+    return np.where(status < 0, read_status(units, main, status < 0), status)

@@ -52,8 +52,9 @@ def run_estimates(draft: Draft) -> None:
     for count, stage in enumerate(recipe.stages() if recipe.estimates else ()):
         so_far = chain.upto(count)
         analysis = analyse(so_far, build_targets(so_far, recipe.estimates), _execution(ESTIMATES))
-        draft.run.insert("stage_estimates", stage_effect(analysis), stage=stage)
+        smooth = not any(step.why_not_linearizable for _, step in recipe.named_steps()[:count])
+        draft.run.insert("stage_estimates", stage_effect(analysis, smooth), stage=stage)
     if recipe.estimates:
-        draft.run.insert("estimates", tabulate(analysis, recipe.variance_names()))
+        draft.run.insert("estimates", tabulate(analysis, recipe.variance_names(), recipe.release))
         draft.run.insert("influences", influential_psus(chain, recipe.estimates))
     save_notes(draft.run, ESTIMATES, outcome_notes(recipe, chain))

@@ -1,72 +1,124 @@
 """Writing a run's weights and estimates to files."""
 
 import json
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import pyarrow as pa
-from pyarrow import csv, parquet
 
 from steelyard.errors import SteelyardError
 from steelyard.files.durable import replacing
+from steelyard.files.writers import write_table, write_workbook
 from steelyard.progress import announce
+from steelyard.report.declarations import in_r, in_stata
 from steelyard.report.pages import write_page
 from steelyard.report.run_report import run_report
 from steelyard.store.stored_run import StoredRun
-from steelyard.survey.result import replicate_blocks, replicate_columns
+from steelyard.survey.result import replicate_tables
 
-REPORT = "report.html"
-_REPLICATE_FILES = ("replicate_weights.parquet", "replicate_design.json")
+REPORT, DESIGN = "report.html", "replicate_design.json"
+# For each format, the endings of the weights, the replicate weights and the estimates.
+_ENDINGS = {
+    None: ("csv", "parquet", "csv"),
+    "csv": ("csv", "csv", "csv"),
+    "parquet": ("parquet", "parquet", "parquet"),
+    "stata": ("dta", "dta", "csv"),
+    "spss": ("sav", "sav", "csv"),
+    "xlsx": ("csv", "parquet", "xlsx"),
+}
+_TABLES = ("weights", "replicate_weights", "estimates")
+_OWN = {
+    *(
+        f"{name}.{end}"
+        for ends in _ENDINGS.values()
+        for name, end in zip(_TABLES, ends, strict=True)
+    ),
+    *("design.R", "design.do"),
+}
 
 
-def export(run: StoredRun, folder: Path) -> list[Path]:
+def _design(run: StoredRun, weights_file: str, replicates_file: str) -> dict[str, Any]:
+    replicates = run._chain.replicates
+    return {
+        "run": run.name,
+        "sha256": run._entry["sha256"],
+        "id": run._recipe.design.id,
+        "method": replicates.method,
+        "count": len(replicates),
+        "centre": replicates.centre,
+        "df": int(replicates.degrees_of_freedom),
+        "weights_file": weights_file,
+        "replicates_file": replicates_file if len(replicates) else None,
+        "scales": replicates.scales.tolist(),
+    }
+
+
+def _replicates(run: StoredRun) -> Iterator[pa.Table]:
+    done = 0
+    for part in replicate_tables(run):
+        done += part.num_rows
+        yield part
+        del part
+        announce("export", done, len(run.weights))
+
+
+def _text(text: str) -> Callable[[Path], object]:
+    return lambda path: path.write_text(text, encoding="utf-8")
+
+
+def _frame(frame: pd.DataFrame) -> Callable[[Path], object]:
+    return partial(write_table, parts=[pa.Table.from_pandas(frame, preserve_index=False)])
+
+
+def _writers(run: StoredRun, form: str | None) -> dict[str, Callable[[Path], object]]:
+    weights, replicates, estimates = map("{}.{}".format, _TABLES, _ENDINGS[form])
+    design = _design(run, weights, replicates)
+    writers = {weights: _frame(run.weights), estimates: _frame(run.estimates)}
+    if form == "xlsx":
+        about = pd.DataFrame(
+            [(k, v) for k, v in design.items() if k != "scales"], columns=["key", "value"]
+        )
+        scales = pd.DataFrame(
+            {"replicate": range(1, design["count"] + 1), "scale": design["scales"]}
+        )
+        sheets = {"estimates": run.estimates, "design": about, "scales": scales}
+        writers[estimates] = partial(write_workbook, sheets=sheets)
+    if design["count"]:
+        writers[replicates] = partial(write_table, parts=_replicates(run))
+        writers["design.R"] = _text(in_r(design, len(run._recipe.stages())))
+        writers["design.do"] = _text(in_stata(design))
+    writers[DESIGN] = _text(json.dumps(design, indent=2) + "\n")
+    return writers | {REPORT: _text(run_report(run._store, run.name))}
+
+
+def _holds_another_run(folder: Path, run: StoredRun) -> bool:
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return bool(json.loads((folder / DESIGN).read_bytes())["sha256"] != run._entry["sha256"])
+    return False
+
+
+def export(run: StoredRun, folder: Path, form: str | None = None) -> list[Path]:
     """Write every file under a temporary name first, so that a failure leaves the old set whole."""
-    tables = {"weights.csv": run.weights, "estimates.csv": run.estimates}
-    names = [*tables, REPORT, *(_REPLICATE_FILES if len(run._chain.replicates) else ())]
+    writers = _writers(run, form)
+    # Files that another run's export left would pass for this one's.
+    stale = _OWN - set(writers) if _holds_another_run(folder, run) else set()
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
-            paths = {name: stack.enter_context(replacing(folder / name)) for name in names}
-            for name, frame in tables.items():
-                csv.write_csv(pa.Table.from_pandas(frame, preserve_index=False), paths[name])
-            paths[REPORT].write_text(run_report(run._store, run.name), encoding="utf-8")
-            if len(run._chain.replicates):
-                _write_replicates(run, paths["replicate_weights.parquet"])
-                text = json.dumps(_design(run), indent=2)
-                paths["replicate_design.json"].write_text(text + "\n", encoding="utf-8")
-        # Replicates left from another run would pass for this one's.
-        for name in set(_REPLICATE_FILES) - set(names):
-            (folder / name).unlink(missing_ok=True)
+            for name, write in writers.items():
+                write(stack.enter_context(replacing(folder / name)))
+            for name in stale:
+                (folder / name).unlink(missing_ok=True)
     except OSError as error:
         raise SteelyardError(f"{folder} cannot be written: {error.strerror or error}.") from None
-    return [folder / name for name in names]
+    return [folder / name for name in writers]
 
 
 def export_failure(run: StoredRun, folder: Path) -> None:
     """A failed run has only its report, which must not pass for that of earlier weights."""
     name = f"report-{run.name}.html" if any(folder.glob("weights.*")) else REPORT
     write_page(folder / name, run_report(run._store, run.name))
-
-
-def _write_replicates(run: StoredRun, path: Path) -> None:
-    columns, ids = replicate_columns(run._chain), run._ids
-    schema = pa.schema([(run._recipe.design.id, ids.type), *((c, pa.float64()) for c in columns)])
-    options = {"compression": "zstd", "use_dictionary": False, "write_statistics": False}
-    with parquet.ParquetWriter(path, schema, use_byte_stream_split=columns, **options) as writer:
-        for units, block in replicate_blocks(run._chain):
-            writer.write_table(pa.table([ids[units], *block.T], schema=schema))
-            announce("export", units.stop, len(ids))
-
-
-def _design(run: StoredRun) -> dict[str, Any]:
-    replicates = run._chain.replicates
-    return {
-        "run": run.name,
-        "id": run._recipe.design.id,
-        "method": replicates.method,
-        "count": len(replicates),
-        "centre": replicates.centre,
-        "df": int(replicates.degrees_of_freedom),
-        "scales": replicates.scales.tolist(),
-    }

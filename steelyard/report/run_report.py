@@ -9,7 +9,7 @@ from markupsafe import Markup
 from steelyard.report import charts, figures
 from steelyard.report.figures import title_of
 from steelyard.report.pages import render
-from steelyard.store.audit import ledger_rows, stage_estimates
+from steelyard.store.audit import ledger_rows, stage_estimates, step_details
 from steelyard.store.catalog import Store
 from steelyard.store.database import Database, Row
 from steelyard.store.summary import summarise
@@ -36,14 +36,14 @@ def _some(rows: list[Row], noun: str, why: str) -> str:
 def _stage(run: Database, stage: Row, earlier: Any) -> tuple[Row, Any]:
     name, weights = stage["stage"], figures.weights_after(run, stage["stage"])
     kind = run.value("SELECT kind FROM stages WHERE stage = $stage", stage=name)
-    section = stage | {"kind": kind, "table": None, "rows": [], "charts": []}
+    section = stage | {"kind": kind, "table": None, "rows": [], "charts": [], "merges": []}
     if weights.size:
         section["charts"].append(charts.histogram("Distribution of the weights", weights, earlier))
     if name != "base":
         table, rows = ledger_rows(run, name)
         rows.sort(key=_how_far)
         top, label = rows[:_MOST_BARS], next(iter(rows[0]))
-        section |= {"table": table, "rows": rows}
+        section |= {"table": table, "rows": rows} | step_details(run, name)
         ends = _column(top, "replicate_min"), _column(top, "replicate_max")
         what = "Factors" if table == "classes" else "Mean factors"
         title = f"{what} of {_some(rows, table, 'adjusted most')}"

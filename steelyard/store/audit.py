@@ -33,6 +33,20 @@ def ledger_rows(run: Database, stage: str, replicate: int = 0) -> tuple[str, lis
     return _NAMES[kind], rows
 
 
+def step_details(run: Database, stage: str, replicate: int = 0) -> Tables:
+    """The classes that a step merged, and the parameters that its ledger does not show."""
+    merges = run.rows("SELECT * EXCLUDE (stage) FROM merges WHERE stage = $stage", stage=stage)
+    parameters = run.rows(
+        "SELECT label AS parameter, by_replicate[$replicate + 1] AS value, "
+        "list_min(by_replicate[2:]) AS replicate_min, list_max(by_replicate[2:]) AS replicate_max "
+        "FROM parameters p JOIN stages USING (stage) "
+        "WHERE stage = $stage AND kind IN ('trim', 'propensity') ORDER BY p.parameter",
+        stage=stage,
+        replicate=replicate,
+    )
+    return {"merges": merges, "parameters": parameters}
+
+
 def _factors(replicate: int) -> str:
     """SQL for each PSU's factor in one replicate."""
     if not replicate:
@@ -155,6 +169,7 @@ def audit_tables(
             tables["strata"] = _strata(run, replicate)
         elif stage is not None:
             tables.update([ledger_rows(run, stage, replicate)])
+            tables |= step_details(run, stage, replicate)
         else:
             tables["unused_controls"] = run.rows(
                 "SELECT control, total, place FROM controls WHERE NOT used ORDER BY position"

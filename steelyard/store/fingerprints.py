@@ -69,6 +69,7 @@ def fingerprints(
         return section.model_dump(mode="json", exclude_defaults=True), data
 
     last = digest(METHODS_VERSION, of(recipe.design), of(recipe.status), of(recipe.replicates))
+    last = digest(last, [of(status) for status in recipe.step_statuses()])
     found = {BASE: last}
     for name, step in recipe.named_steps():
         blocks = step.control_blocks() if isinstance(step, CalibrateSettings) else []
@@ -77,5 +78,6 @@ def fingerprints(
         found[name] = last = digest(last, name, step.kind, of(step), totals)
     tested = [columns.get(name) for name in recipe.expectation_columns()]
     requests = [of(request) for request in recipe.estimates]
+    requests += [of(rule) for rule in recipe.release]
     found[ESTIMATES] = digest(last, requests, recipe.variance_names(), of(recipe.checks), tested)
     return found

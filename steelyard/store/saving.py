@@ -23,7 +23,7 @@ _SAMPLE_TABLES = ("sample_columns", "value_labels", "units")
 _DESIGN_TABLES = ("psus", "unit_psus", "replication", "replicates", "factor_levels")
 _STAGE_TABLES = (
     *("stages", "weights", "step_groups", "parameters", "summaries"),
-    *("ledger_lines", "ledger_entries", "ledger"),
+    *("ledger_lines", "ledger_entries", "ledger", "merges"),
 )
 _CODES_AT_ONCE = 20_000_000
 
@@ -113,6 +113,7 @@ def _save_step(run: Database, stage: Stage, diagnostics: Diagnostics) -> None:
         "by_replicate": _lists(stage.replicate_parameters),
     }
     run.insert("parameters", parameters, stage=name)
+    run.insert_rows("merges", list(step.merges), stage=name)
     groups = {"step_group": _numbered(step.adjusts.size), "adjusted": step.adjusts}
     run.insert("step_groups", groups, stage=name)
     lines = _numbered(len(ledger.labels))
@@ -138,7 +139,7 @@ def save_stage(
         name, ledger, groups = stage.step.name, stage.step.ledger.kind, stage.step.groups
         weights |= {"step_group": groups, "factor": stage.factors[groups]}
         _save_step(run, stage, diagnostics)
-        save_notes(run, f"stage {name}", stage.step.notes)
+        save_notes(run, f"stage {name}", stage.notes)
     else:
         _save_design(run, chain)
     run.insert("weights", weights, stage=name)

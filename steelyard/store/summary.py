@@ -8,7 +8,7 @@ def stage_rows(run: Database, replicate: int = 0) -> list[Row]:
     return run.rows(
         """
         SELECT stage, lag(units, 1, units) OVER (ORDER BY position) AS units_in,
-            units AS units_out, weight_sum, min_factor, max_factor, kish,
+            units AS units_out, weight_sum, min_factor, max_factor, kish, r_indicator,
             coalesce(passed, 0) AS passed, coalesce(warned, 0) AS warned,
             coalesce(stopped, 0) AS stopped, reused_from
         FROM stages JOIN summaries USING (stage) LEFT JOIN (

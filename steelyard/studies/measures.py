@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from steelyard.methods.arrays import Vector
-from steelyard.methods.estimates.table import CONFIDENCE
+from steelyard.methods.estimates.intervals import CONFIDENCE
 from steelyard.studies.weighing import Key, Outcome, Trial
 
 TOLERANCE = 3

@@ -5,15 +5,19 @@ from collections import Counter
 import numpy as np
 
 from steelyard.errors import Problems, counted, listing
+from steelyard.methods.arrays import sums_by
 from steelyard.methods.chain import Chain
 from steelyard.methods.controls import Control, margin_name
 from steelyard.methods.design import build_design, equal_design
 from steelyard.methods.replicates import build_replicates
 from steelyard.methods.replicates.factors import Replicates, no_replicates
-from steelyard.methods.units import NONRESPONDENT, RESPONDENT, UNKNOWN, read_status
+from steelyard.methods.steps.calibrate import Calibration
+from steelyard.methods.units import NONRESPONDENT, RESPONDENT, UNKNOWN, overall_status
 from steelyard.methods.variance.applicability import check_variances
 from steelyard.schemas.recipe import Recipe
 from steelyard.survey.inputs import Inputs, is_used
+
+_UNDONE = 1e-6
 
 
 def base_chain(
@@ -33,7 +37,7 @@ def base_chain(
             build_replicates(design, recipe.replicates, sample) if stored is None else stored
         )
     with problems.collect():
-        status = read_status(sample, recipe.status)
+        status = overall_status(sample, recipe.status, recipe.step_statuses())
     if status is None:
         problems.refuse()
     assert status is not None
@@ -87,6 +91,15 @@ def outcome_notes(recipe: Recipe, chain: Chain) -> list[str]:
             f"Nonrespondents and units of unknown eligibility keep {share:.1%} of the final "
             "weight, so totals are too low. Add an `eligibility` or `nonresponse` step."
         )
+    for stage in (stage for stage in chain.stages[:-1] if isinstance(stage.step, Calibration)):
+        step = stage.step
+        final = step.ledger.entries @ sums_by(step.groups, chain.weights, step.keeps.size)
+        gap = np.abs((final - step.targets(stage.incoming)[:, 0]) / step.ledger.scales).max()
+        if gap > _UNDONE:
+            notes.append(
+                f"Later steps move the weights up to {100 * gap:.2g}% from the controls "
+                f"of '{step.name}'."
+            )
     responding = chain.carrying & (chain.status == RESPONDENT)
     for column in dict.fromkeys(column for request in recipe.estimates for column in request.by):
         if blank := int((responding & (chain.units.categories(column).codes < 0)).sum()):

@@ -69,3 +69,11 @@ def replicate_blocks(chain: Chain) -> Iterator[tuple[slice, Block]]:
             "was taken whole."
         )
     return replicate_weights(chain)
+
+
+def replicate_tables(result: Result) -> Iterator[pa.Table]:
+    """The same as `replicate_weights`, a few units at a time."""
+    names = [result._recipe.design.id, *replicate_columns(result._chain)]
+    for units, block in replicate_blocks(result._chain):
+        yield pa.table([result._ids[units], *block.T], names)
+        del block

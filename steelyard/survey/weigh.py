@@ -43,8 +43,10 @@ def weigh_survey(
     inputs = load_inputs(survey, cycle, problems, sample, controls)
     chain = fit_full_sample(recipe, inputs, problems)
     execution = Execution(progress=partial(announce, "replicates"))
-    chain, estimates = estimate(chain, recipe.estimates, recipe.variance_names(), execution)
+    chain, estimates = estimate(
+        chain, recipe.estimates, recipe.variance_names(), execution, recipe.release
+    )
     notes = sample_notes(recipe, inputs)
     notes += control_notes(recipe, inputs.controls, inputs.control_notes)
-    notes += [note for stage in chain.stages for note in stage.step.notes]
+    notes += [note for stage in chain.stages for note in stage.notes]
     return Result(recipe, chain, estimates, notes + outcome_notes(recipe, chain))

@@ -42,7 +42,7 @@ def test_an_export_leaves_no_replicates_of_another_run(bench):
     bench.write().ok("run", "--out", "out")
     bench.write(replicates=None).ok("run")
     bench.ok("export", "default", "--out", "out")
-    assert not list((bench.folder / "out").glob("replicate*"))
+    assert not list((bench.folder / "out").glob("replicate_weights*"))
 
 
 def test_a_failed_run_is_not_exported(bench):

@@ -243,3 +243,27 @@ def test_a_thin_second_phase_stops_the_run(bench, method):
     assert [(row["check_name"], row["subject"], row["value"]) for row in offenders] == [
         ("min_class_size", "sex=m", 3)
     ]
+
+
+def test_a_trim_that_moves_much_weight_stops_the_run(bench):
+    checks, _ = stopped(
+        bench.write(steps=[{"trim": {"value": 45}}], checks={"max_trimmed": stop(0.01)})
+    )
+    weights = bench.sample.base_weight[bench.sample.outcome != "in"]
+    share = (weights - 45).clip(lower=0).sum() / weights.sum()
+    assert checks["trim", "max_trimmed", "full sample"]["observed"] == pytest.approx(share)
+
+
+def test_a_step_that_undoes_a_calibration_stops_the_run(bench):
+    steps = [{"calibrate": {"method": "raking", "margins": ["sex"]}}, {"multiply": "f"}]
+    sample = make_sample().assign(f=lambda frame: np.where(frame.sex == "f", 1.1, 1))
+    _, offenders = stopped(bench.write(sample, steps=steps, checks={"calibration_kept": "stop"}))
+    assert [(o["subject"], o["value"]) for o in offenders] == [
+        ("calibrate: sex=f", pytest.approx(0.1))
+    ]
+
+
+def test_propensities_that_shift_the_weight_stop_the_run(bench):
+    steps = [{"propensity": {"margins": ["sex", "region"], "auxiliaries": "x"}}]
+    checks, _ = stopped(bench.write(steps=steps, checks={"max_imbalance": stop(1e-6)}))
+    assert ("propensity", "max_imbalance", "replicates") in checks

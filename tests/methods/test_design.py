@@ -78,7 +78,7 @@ def test_a_census_has_no_variance():
 
 
 def test_a_lonely_psu_is_refused_by_default():
-    assert "only one PSU in stratum stratum=2" in refusal(one_unit_psus(PAIR, [7]), **PLAIN)
+    assert "only one PSU in stratum=2" in refusal(one_unit_psus(PAIR, [7]), **PLAIN)
 
 
 LONELY = [

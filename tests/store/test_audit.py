@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import steelyard
 
 import reference
-from support import ELIGIBILITY, NONRESPONSE, RAKING, make_recipe, replicate_matrix
+from support import ELIGIBILITY, NONRESPONSE, RAKING, make_recipe, make_sample, replicate_matrix
 
 
 @pytest.fixture
@@ -116,3 +116,41 @@ def test_what_a_run_lacks_is_refused_and_reading_loads_no_orchestrator(bench, ru
         "assert not {'prefect', 'great_expectations'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
+
+
+def test_every_kind_of_step_is_stored_audited_reported_and_verified(bench):
+    sample = make_sample(households=15).assign(
+        cell=lambda frame: frame.id % 40, second=lambda frame: frame.id % 9 > 0
+    )
+    steps = [
+        {"eligibility": {"classes": "cell", "collapse": {"min_respondents": 20}}},
+        {"subsample": {"selected": "second", "method": "regression", "auxiliaries": "x"}},
+        {"propensity": {"margins": "sex", "auxiliaries": "x", "groups": 3}},
+        {"multiply": "z"},
+        {"trim": {"quantile": 0.95, "classes": "sex"}},
+        {"calibrate": RAKING["calibrate"] | {"weight_bounds": [20, 100]}},
+    ]
+    estimates = [
+        {"name": "q", "quantile": "y", "where": "x > 3"},
+        {"name": "p", "proportion": "region"},
+    ]
+    bench.write(sample, steps=steps, estimates=estimates, cycles=["a", "b"]).ok("run", "a", "b")
+    run = steelyard.open_run("a")
+    merges = run.audit("eligibility")["merges"]
+    assert len(merges) == 40 - len(run.audit("eligibility")["classes"])
+    assert merges.reason[0].endswith("fewer than 20")
+    cap = run.audit("trim")["parameters"].value[0]
+    assert run.weights.trim[sample.outcome == "rr"].max() == pytest.approx(cap)
+    assert 0 < run.audit("propensity")["stages"].r_indicator[0] < 1
+    position = run.weights.trim.idxmax()
+    path = run.audit(unit=sample.id[position], replicate=12)["path"]
+    assert path.weight.iloc[-1] == pytest.approx(replicate_matrix(run)[position, 11])
+    assert_allclose(
+        replicate_matrix(run), replicate_matrix(steelyard.weigh("survey.yaml", "a")), rtol=1e-7
+    )
+    assert [row["se"] for row in bench.ok("change", "a", "b", "--json").json] == pytest.approx(
+        [0] * 4, abs=1e-6
+    )
+    bench.ok("report", "a")
+    assert "Class that was merged" in (bench.folder / "a.r1.html").read_text()
+    bench.ok("verify", "a")

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from steelyard.methods.arrays import Block
 
@@ -28,6 +29,8 @@ class Link:
     def _smooth(self, u: Block) -> Block:
         if self.method == "raking":
             return np.exp(u)
+        if self.method == "propensity":
+            return special.expit(u)
         if self.method != "logit":
             return 1 + u
         assert self.bounds
@@ -56,6 +59,8 @@ class Link:
             low, high = self.bounds
             slopes = (smooth - low) * (high - smooth) / ((1 - low) * (high - 1))
             slopes = np.maximum(slopes, at_bounds)
+        elif self.method == "propensity":
+            slopes = smooth * special.expit(-u)
         else:
             slopes = smooth if self.method == "raking" else np.ones_like(u)
         clipped = self._clipped(smooth)

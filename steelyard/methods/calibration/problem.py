@@ -102,6 +102,8 @@ class Problem:
 
 
 def _advice(link: Link) -> str:
+    if link.limits:
+        return "Widen the `weight_bounds` or `bounds`, or merge thin categories."
     if link.bounds:
         low, high = link.bounds
         return f"Widen the `bounds` [{low:g}, {high:g}], or merge thin categories."

@@ -98,7 +98,9 @@ class Equations:
                     return float((to * left).sum())
 
             reach = np.abs(self.instrument @ direction).max(initial=0)
-            longest = min(1.0, 20 / reach) if link.method == "raking" and reach else 1.0
+            longest = (
+                min(1.0, 20 / reach) if link.method in ("raking", "propensity") and reach else 1.0
+            )
             length = _step_length(descent, float((direction * shortfall).sum()), longest)
             multipliers = multipliers + length * direction
         return best

@@ -1,24 +1,24 @@
 """The table of estimates: a row for each estimate, domain and variance estimator."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse, special
+from scipy import sparse
 
 from steelyard.methods.arrays import Block, Mask, Sparse, Vector, quotient
 from steelyard.methods.chain import Chain
+from steelyard.methods.estimates.intervals import with_intervals
 from steelyard.methods.estimates.replicated import ReplicateTotals
 from steelyard.methods.estimates.targets import Targets, build_targets
 from steelyard.methods.sweep import Execution, sweep
 from steelyard.methods.variance import ESTIMATORS, variances
 from steelyard.methods.variance.analysis import Analysis, Variance
-from steelyard.schemas.estimates import EstimateSettings
+from steelyard.schemas.estimates import EstimateSettings, ReleaseRule
 
 Columns = dict[str, NDArray[Any]]
 
-CONFIDENCE = 0.95
 NOT_ESTIMABLE = "not estimable"
 _TYPES: dict[str, type] = {
     **dict.fromkeys(["name", "domain", "variance"], object),
@@ -26,7 +26,7 @@ _TYPES: dict[str, type] = {
     "df": int,
     **dict.fromkeys(["lower", "upper", "cv", "deff"], float),
     **dict.fromkeys(["n", "n_missing"], int),
-    "note": object,
+    **dict.fromkeys(["note", "flag"], object),
 }
 
 
@@ -35,13 +35,14 @@ def estimate(
     requests: Sequence[EstimateSettings],
     estimators: Sequence[str],
     execution: Execution | None = None,
+    release: Sequence[ReleaseRule] = (),
 ) -> tuple[Chain, Columns]:
     """Estimates, and the chain with every step fitted in every replicate."""
     if not requests:
         chain, _ = sweep(chain, _nothing, execution)
         return chain, {name: np.zeros(0, dtype=kind) for name, kind in _TYPES.items()}
     analysis = analyse(chain, build_targets(chain, requests), execution)
-    return analysis.chain, tabulate(analysis, estimators)
+    return analysis.chain, tabulate(analysis, estimators, release)
 
 
 def _nothing(_: object) -> None:
@@ -59,41 +60,60 @@ def analyse(chain: Chain, targets: Targets, execution: Execution | None = None) 
     return Analysis(chain, targets, replicated)
 
 
-def tabulate(analysis: Analysis, estimators: Sequence[str]) -> Columns:
-    targets, values = analysis.targets, analysis.values
-    counts = np.diff(targets.members.indptr)
-    simple = _simple_random_variance(targets.members, analysis.scores, analysis.chain.weights)
-    confined = _confined(analysis)
+def tabulate(
+    analysis: Analysis, estimators: Sequence[str], release: Sequence[ReleaseRule] = ()
+) -> Columns:
+    found = variances(analysis, estimators)
     parts = []
-    for name, variance in variances(analysis, estimators).items():
-        notes = _notes(analysis, variance, confined)
-        errors = np.sqrt(np.where(notes == "", variance.values, np.nan))
-        notes[notes == ""] = ESTIMATORS[name].caveat
-        # With no degrees of freedom there is no t interval, except around an exact value.
-        reach = np.where(
-            errors == 0, 0, special.stdtrit(variance.df, (1 + CONFIDENCE) / 2) * errors
-        )
+    for name, part in zip(found, rows_by(analysis, list(found.values())), strict=True):
+        part["note"][part["note"] == ""] = ESTIMATORS[name].caveat
         parts.append(
-            {
-                "name": np.array(targets.names, dtype=object),
-                "domain": np.array(targets.domains, dtype=object),
-                "variance": np.full(len(targets), name, dtype=object),
-                "value": values,
-                "se": errors,
-                "df": np.full(len(targets), variance.df),
-                "lower": values - reach,
-                "upper": values + reach,
-                "cv": quotient(errors, np.abs(values), np.nan),
-                "deff": quotient(errors**2, simple, np.nan),
-                "n": counts,
-                "n_missing": targets.missing,
-                "note": notes,
-            }
+            part | {"variance": np.full(len(part["n"]), name), "flag": _flags(part, release)}
         )
     return {
         key: np.stack([part[key] for part in parts], axis=1).ravel().astype(kind)
         for key, kind in _TYPES.items()
     }
+
+
+def rows_by(analysis: Analysis, found: Sequence[Variance]) -> Iterator[Columns]:
+    """The table's rows under each of some variances."""
+    targets = analysis.targets
+    simple = _simple_random_variance(targets.members, analysis.scores, analysis.chain.weights)
+    confined = _confined(analysis)
+    for variance in found:
+        notes = _notes(analysis, variance, confined)
+        squares = np.where(notes == "", variance.values, np.nan)
+        values, errors, lower, upper = with_intervals(
+            targets, analysis.values, np.sqrt(squares), variance.df
+        )
+        notes[(notes == "") & np.isnan(errors)] = (
+            f"{NOT_ESTIMABLE}: the quantile's interval runs off the data, or covers one value"
+        )
+        yield {
+            "name": np.array(targets.names, dtype=object),
+            "domain": np.array(targets.domains, dtype=object),
+            "value": values,
+            "se": errors,
+            "df": np.full(len(targets), variance.df),
+            "lower": lower,
+            "upper": upper,
+            "cv": quotient(errors, np.abs(values), np.nan),
+            "deff": quotient(squares, simple, np.nan),
+            "n": np.diff(targets.members.indptr),
+            "n_missing": targets.missing,
+            "note": notes,
+        }
+
+
+def _flags(rows: Columns, release: Sequence[ReleaseRule]) -> NDArray[np.object_]:
+    """The flag of the first rule that each row breaks. A row with no CV breaks any limit on it."""
+    flags = np.full(len(rows["n"]), "", dtype=object)
+    for rule in reversed(release):
+        flags[rows["n"] < (rule.min_n or 0)] = rule.flag
+        if rule.max_cv:
+            flags[~(rows["cv"] <= rule.max_cv)] = rule.flag
+    return flags
 
 
 def _notes(analysis: Analysis, variance: Variance, confined: Mask) -> NDArray[np.object_]:

@@ -1,9 +1,11 @@
 """Replicate designs."""
 
 from steelyard.methods.design import Design
+from steelyard.methods.replicates.balanced import brr, paired_jackknife, successive_differences
 from steelyard.methods.replicates.bootstrap import bootstrap
 from steelyard.methods.replicates.factors import Replicates, no_replicates
-from steelyard.methods.replicates.jackknife import grouped_jackknife, jackknife
+from steelyard.methods.replicates.jackknife import delete_a_group, grouped_jackknife, jackknife
+from steelyard.methods.replicates.supplied import supplied
 from steelyard.methods.units import Units
 from steelyard.schemas.design import ReplicateSettings
 
@@ -11,6 +13,11 @@ _METHODS = {
     "jackknife": jackknife,
     "grouped_jackknife": grouped_jackknife,
     "bootstrap": bootstrap,
+    "brr": brr,
+    "paired_jackknife": paired_jackknife,
+    "delete_a_group": delete_a_group,
+    "sdr": successive_differences,
+    "supplied": supplied,
 }
 
 

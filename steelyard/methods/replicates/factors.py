@@ -9,6 +9,8 @@ import numpy as np
 
 from steelyard.errors import SteelyardError
 from steelyard.methods.arrays import Block, Index, Vector
+from steelyard.methods.strata import Strata
+from steelyard.schemas.design import ReplicateSettings
 
 MAX_REPLICATES = 20_000
 MAX_FACTORS = 2_000_000_000
@@ -58,15 +60,19 @@ def no_replicates(psus: int) -> Replicates:
     return Replicates("none", np.ones(1), np.zeros((0, psus), np.uint8), np.zeros(0), 0)
 
 
+def check_size(count: int, psus: int, advice: str) -> None:
+    if count > MAX_REPLICATES or count * psus > MAX_FACTORS:
+        raise SteelyardError(
+            f"`replicates` asks for {count:,} replicates of {psus:,} PSUs. The limits are "
+            f"{MAX_REPLICATES:,} replicates and {MAX_FACTORS:,} replicates times PSUs. {advice}"
+        )
+
+
 class FactorTable:
     """Gathers factors, all 1 until they are set."""
 
     def __init__(self, count: int, psus: int, advice: str) -> None:
-        if count > MAX_REPLICATES or count * psus > MAX_FACTORS:
-            raise SteelyardError(
-                f"`replicates` asks for {count:,} replicates of {psus:,} PSUs. The limits are "
-                f"{MAX_REPLICATES:,} replicates and {MAX_FACTORS:,} replicates times PSUs. {advice}"
-            )
+        check_size(count, psus, advice)
         self.codes: Index = np.zeros((count, psus), dtype=np.uint8)
         self._positions = {1.0: 0}
 
@@ -100,3 +106,18 @@ def towards_lonely(psu: int, psus: int, step: float) -> Vector:
     factors = np.full(psus, 1 - step / psus)
     factors[psu] += step
     return factors
+
+
+def moving_strata(strata: Strata, settings: ReplicateSettings) -> tuple[Index, Vector, float]:
+    """The strata that add variance, how far their factors move, and what the scales must make up.
+
+    Moves shrink by √c_h. A c_h above 1 would make factors negative, so it goes into the scales.
+    """
+    corrections = strata.corrections(settings.fpc)
+    if (strata.lonely & (corrections > 0)).any():
+        raise SteelyardError(
+            f"`lonely_psu: centre` has no form for replicates by {settings.method}. Use "
+            "`lonely_psu: collapse`, or the jackknife or the bootstrap."
+        )
+    excess = max(1.0, corrections.max())
+    return np.flatnonzero(corrections > 0), np.sqrt(corrections / excess), excess

@@ -7,7 +7,13 @@ import numpy as np
 from steelyard.errors import SteelyardError, listing
 from steelyard.methods.arrays import Index, combine, representatives, varies_within
 from steelyard.methods.design import Design
-from steelyard.methods.replicates.factors import FactorTable, Replicates, generator, towards_lonely
+from steelyard.methods.replicates.factors import (
+    FactorTable,
+    Replicates,
+    generator,
+    moving_strata,
+    towards_lonely,
+)
 from steelyard.methods.strata import Strata
 from steelyard.methods.units import Units
 from steelyard.schemas.design import ReplicateSettings
@@ -38,13 +44,70 @@ def grouped_jackknife(design: Design, settings: ReplicateSettings, units: Units)
     return _delete_groups(strata, combine([strata.of, group], group.size), settings, describe)
 
 
-def given_groups(design: Design, units: Units, column: str) -> tuple[Index, list[str]]:
+def delete_a_group(design: Design, settings: ReplicateSettings, units: Units) -> Replicates:
+    """Groups cut across strata, and each replicate deletes one from all of them (Kott).
+
+    A stratum with a PSU in every group makes up its weight from its other PSUs. One with PSUs in
+    only G_h of the G groups gets Kott's extension: 1 - (G_h - 1) Z for the group, and 1 + Z for
+    the rest, with Z² = G / ((G - 1) G_h (G_h - 1)).
+    """
+    strata, psus = design.strata, len(design.psus)
+    moving, spreads, excess = moving_strata(strata, settings)
+    if settings.group:
+        group, labels = given_groups(design, units, settings.group)
+    else:
+        assert settings.groups
+        drawn = [
+            generator(settings.seed, strata.keys[h]).permutation(strata.members[h]) for h in moving
+        ]
+        order = np.concatenate([np.zeros(0, dtype=int), *drawn])
+        if 0 < order.size < settings.groups:
+            raise SteelyardError(
+                f"`groups` is {settings.groups}, but there are {order.size} PSUs to share."
+            )
+        group = np.zeros(psus, dtype=int)
+        group[order] = np.arange(order.size) % settings.groups
+        labels = [f"group {number + 1}" for number in range(settings.groups)]
+    count = len(labels)
+    table = FactorTable(count, psus, "Use fewer groups.")
+    for stratum in moving:
+        members = strata.members[stratum]
+        held, sizes = np.unique(group[members], return_counts=True)
+        if held.size == 1:
+            raise _one_group([strata.labels[stratum]])
+        z = np.sqrt(count / ((count - 1) * held.size * (held.size - 1)))
+        for out, size in zip(held, sizes, strict=True):
+            loss = (held.size - 1) * z if held.size < count else 1.0
+            moves = spreads[stratum] * loss * np.array([-1, size / (members.size - size)])
+            gone, kept = table.encode(1 + moves)
+            table.codes[out, members] = np.where(group[members] == out, gone, kept)
+    return Replicates(
+        settings.method,
+        table.levels,
+        table.codes,
+        np.full(count, excess * (count - 1) / count),
+        min(count - 1, strata.degrees_of_freedom),
+        settings.centre,
+        [f"without {label}" for label in labels],
+    )
+
+
+def _one_group(strata: list[str]) -> SteelyardError:
+    return SteelyardError(
+        f"All PSUs of {listing(strata)} are in one group, so there is none to delete. Give each "
+        "stratum two groups or more."
+    )
+
+
+def given_groups(
+    design: Design, units: Units, column: str, key: str = "group"
+) -> tuple[Index, list[str]]:
     """Each PSU's group according to a column, and the groups' labels."""
     crossing = units.cross([column], np.ones(len(units), dtype=bool), "`replicates`")
     if (split := varies_within(design.psu, crossing.codes)).any():
         psus = listing([design.psus.label(psu) for psu in np.unique(design.psu[split])])
         raise SteelyardError(
-            f"`group` column '{column}' has more than one value in PSU {psus}. A group must be "
+            f"`{key}` column '{column}' has more than one value in PSU {psus}. Replicates are "
             "made of whole PSUs."
         )
     return crossing.codes[representatives(design.psu)], crossing.labels
@@ -58,10 +121,7 @@ def _delete_groups(
     sizes = np.bincount(stratum_of)
     corrections = strata.corrections(settings.fpc)
     if (single := (sizes == 1) & (strata.sizes > 1) & ~strata.whole).any():
-        raise SteelyardError(
-            f"All PSUs of {listing([strata.labels[h] for h in np.flatnonzero(single)])} are in "
-            "one group, so there is none to delete. Give each stratum two groups or more."
-        )
+        raise _one_group([strata.labels[h] for h in np.flatnonzero(single)])
     deleted = np.flatnonzero(corrections[stratum_of] > 0)
     advice = "Use `method: grouped_jackknife` with fewer `groups`, or `method: bootstrap`."
     table = FactorTable(deleted.size, group.size, advice)

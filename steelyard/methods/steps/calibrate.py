@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from steelyard.errors import Problems, SteelyardError, counted
+from steelyard.errors import SteelyardError
 from steelyard.methods.arrays import (
     Block,
     Index,
@@ -12,6 +12,7 @@ from steelyard.methods.arrays import (
     Vector,
     combine,
     matrix,
+    quotient,
     ranks,
     representatives,
     scale_rows,
@@ -20,12 +21,19 @@ from steelyard.methods.arrays import (
     varies_within,
 )
 from steelyard.methods.calibration.links import Link
+from steelyard.methods.calibration.margins import read_margins
 from steelyard.methods.calibration.problem import Problem
 from steelyard.methods.calibration.solver import Equations
-from steelyard.methods.calibration.unknowns import has_unknown, spread, unknown_units
-from steelyard.methods.controls import Margin, check_agreement, match_margin, rows_of
-from steelyard.methods.steps.step import Incoming, Ledger, Pullback, Setting, Step, grouped
-from steelyard.methods.units import INELIGIBLE, RESPONDENT
+from steelyard.methods.controls import Margin
+from steelyard.methods.steps.step import (
+    Incoming,
+    Ledger,
+    Pullback,
+    Setting,
+    Step,
+    StepFailure,
+    grouped,
+)
 from steelyard.schemas.steps import CalibrateSettings
 
 MAX_CONTROLS = 10_000
@@ -35,14 +43,9 @@ class Calibration(Step):
     """Groups are the distinct rows of the model matrix; the last holds the units left out."""
 
     def __init__(self, settings: CalibrateSettings, setting: Setting) -> None:
-        covered = [RESPONDENT, INELIGIBLE] if settings.controls_cover == "frame" else [RESPONDENT]
-        among = setting.carrying & np.isin(setting.status, covered)
-        if settings.spread_unknown:
-            unknown = among & _unknown(settings, setting, settings.spread_unknown)
-            among = among & ~unknown
-            left_out = counted(int(unknown.sum()), "unit")
-            self.notes = [f"{setting.user} left out {left_out} in '{settings.spread_unknown}'."]
-        margins, values = _read_margins(settings, setting, among)
+        found = read_margins(settings, setting)
+        among, margins, values = found.among, found.margins, found.values
+        self.notes, self.merges = found.notes, found.merges
         labels = [label for margin in margins for label in margin.labels]
         if len(labels) > MAX_CONTROLS:
             raise SteelyardError(
@@ -54,6 +57,8 @@ class Calibration(Step):
         q = 1 / values[settings.scale][among] if settings.scale else np.ones(among.sum())
         clusters = _clusters(settings, setting, among, q) if settings.cluster else None
         rows = combine(keys if clusters is None else [clusters, *keys], q.size)
+        if settings.weight_bounds:
+            rows, self.psus = np.arange(q.size), np.r_[setting.design.psu[among], 0]
         first = representatives(rows)
         model = model_matrix(margins, values, np.flatnonzero(among)[first])
         instrument = scale_rows(model, q[first])
@@ -67,62 +72,68 @@ class Calibration(Step):
         self.keeps = self.adjusts = np.arange(first.size + 1) < first.size
         self.equations = Equations(model, instrument)
         self._controls = np.concatenate([margin.totals for margin in margins])[:, None]
-        self._link = Link(settings.method, settings.bounds)
         weights = sums_by(rows, setting.weights[among])[:, None]
-        self._problem = Problem(self.equations, labels, weights, self._link, self._controls)
+        # With shares of an unknown population size, counts follow each replicate's own total.
+        counts = np.array([[margin.of is None] for margin in margins for _ in margin.labels])
+        self._shares = self._controls * counts * settings.keeps_its_total / weights.sum()
+        self._size = weights.sum()
+        full = Incoming(np.vstack([weights, 0]), np.ones((first.size + 1, 1)))
+        self._problem = Problem(self.equations, labels, weights, self._link(full), self._controls)
         entries = sparse.hstack([self.equations.entries, sparse.csr_array((len(labels), 1))])
         self.ledger = Ledger("control", labels, entries.tocsr(), self._problem.scales[:, 0])
 
+    def _link(self, incoming: Incoming) -> Link:
+        """`weight_bounds` hold for each copy of a unit that a replicate factor stands for."""
+        settings = self.settings
+        if not settings.weight_bounds:
+            return Link(settings.method, settings.bounds)
+        assert incoming.copies is not None
+        per_weight = quotient(incoming.copies[:-1], incoming.weights[:-1])
+        low, high = settings.weight_bounds
+        return Link(settings.method, settings.bounds, (low * per_weight, high * per_weight))
+
+    def _growth(self, incoming: Incoming) -> Block:
+        return self._shares * (incoming.weights[:-1].sum(axis=0) - self._size)
+
     def fit(self, incoming: Incoming) -> Block:
-        return self._problem.solve(incoming.weights[:-1], self._link)
+        link, weights = self._link(incoming), incoming.weights[:-1]
+        if link.limits:
+            low, high = link.bounds or (0, np.inf)
+            stuck = (link.limits[0] > high) | (link.limits[1] < low) | (link.limits[1] == 0)
+            if (stuck := stuck & (incoming.copies is not None and incoming.copies[:-1] > 0)).any():
+                what = "some weights cannot be brought within `weight_bounds`"
+                raise StepFailure(
+                    int(stuck.any(axis=0).argmax()), what, ". Widen them, or `bounds`."
+                )
+        if not self.settings.keeps_its_total:
+            return self._problem.solve(weights, link)
+        return self._problem.solve(weights, link, self._problem.targets + self._growth(incoming))
 
     def apply(self, incoming: Incoming, parameters: Block) -> Block:
         factors = np.zeros_like(incoming.weights)
-        factors[:-1] = self._link.factors(self.equations.instrument @ parameters)
+        factors[:-1] = self._link(incoming).factors(self.equations.instrument @ parameters)
         return factors
 
     def pullback(self, incoming: Incoming, parameters: Block, sums: Block) -> Pullback:
-        """A calibrated unit gets g (z - x'B), and a unit left out gets 0."""
-        slope = self._problem.coefficients(incoming.weights[:-1], self._link, parameters, sums[:-1])
-        return Pullback(-self.apply(incoming, parameters) * (self.ledger.entries.T @ slope))
+        """A calibrated unit gets g (z - x'B), and a unit left out gets 0.
+
+        A weight held by `weight_bounds` does not depend on the incoming one, only on the copies.
+        """
+        link, factors = self._link(incoming), self.apply(incoming, parameters)
+        slope = self._problem.coefficients(incoming.weights[:-1], link, parameters, sums[:-1])
+        fitted = self.ledger.entries.T @ slope
+        through_size = self.adjusts[:, None] * (self._shares.T @ slope)
+        if not link.limits:
+            return Pullback(through_size - factors * fitted)
+        held = np.vstack(
+            [(factors[:-1] == link.limits[0]) | (factors[:-1] == link.limits[1]), False]
+        )
+        outgoing = factors * incoming.weights
+        back = through_size - factors * np.where(held, quotient(sums, outgoing), fitted)
+        return Pullback(back, held * (sums - outgoing * fitted))
 
     def targets(self, incoming: Incoming) -> Block:
-        return np.repeat(self._controls, incoming.weights.shape[1], axis=1)
-
-
-def _unknown(settings: CalibrateSettings, setting: Setting, label: str) -> Mask:
-    blocks = settings.control_blocks()
-    units = unknown_units(setting.units, [column for by, _ in blocks for column in by], label)
-    rows = [row for block in blocks for row in rows_of(setting.controls, *block)]
-    if not units.any() and not any(has_unknown(row, label) for row in rows):
-        raise SteelyardError(
-            f"{setting.user}: `spread_unknown` names '{label}', but no margin has that category, "
-            "in the sample or in the controls."
-        )
-    return units
-
-
-def _read_margins(
-    settings: CalibrateSettings, setting: Setting, among: Mask
-) -> tuple[list[Margin], dict[str, Vector]]:
-    units, user = setting.units, setting.user
-    problems, margins, values = Problems(), [], {}
-    for by, of in settings.control_blocks():
-        with problems.collect():
-            rows = rows_of(setting.controls, by, of)
-            if settings.spread_unknown:
-                rows = spread(rows, settings.spread_unknown, user)
-            margins.append(match_margin(units, among, rows, by, user))
-        if of:
-            with problems.collect():
-                values[of] = units.complete_numbers(of, among, user)
-    if settings.scale:
-        with problems.collect():
-            values[settings.scale] = units.positive_numbers(settings.scale, among, user)
-    with problems.collect():
-        check_agreement(margins, user)
-    problems.refuse()
-    return margins, values
+        return self._controls + self._growth(incoming)
 
 
 def model_matrix(margins: list[Margin], values: dict[str, Vector], units: Index) -> Sparse:
@@ -141,12 +152,26 @@ def model_matrix(margins: list[Margin], values: dict[str, Vector], units: Index)
 
 def _clusters(settings: CalibrateSettings, setting: Setting, among: Mask, q: Vector) -> Index:
     clusters = setting.clusters(settings.cluster, among)
-    if (mixed := varies_within(clusters, q)).any():
-        marked = among.copy()
-        marked[among] = mixed
-        raise SteelyardError(
-            f"{setting.user}: `scale` column '{settings.scale}' differs within a "
-            f"cluster, at {setting.units.name(marked)}, so its units cannot share "
-            "one factor. Use a scale that belongs to the cluster."
-        )
+    weights = setting.weights[among]
+    unequal = ~np.isclose(weights, weights[representatives(clusters)][clusters], 1e-9, 0)
+    for mixed, cause, remedy in (
+        (
+            varies_within(clusters, q),
+            f"`scale` column '{settings.scale}'",
+            "a scale of the cluster's",
+        ),
+        (
+            unequal & bool(settings.weight_bounds),
+            "the incoming weight",
+            "`bounds`, not `weight_bounds`",
+        ),
+    ):
+        if mixed.any():
+            marked = among.copy()
+            marked[among] = mixed
+            raise SteelyardError(
+                f"{setting.user}: {cause} differs within a cluster, at "
+                f"{setting.units.name(marked)}, so its units cannot share one factor. "
+                f"Use {remedy}."
+            )
     return clusters

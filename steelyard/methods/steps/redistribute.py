@@ -1,13 +1,35 @@
 """Class steps: in each class, the receivers take on the weight of the donors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from steelyard.errors import Unweightable, counted
-from steelyard.methods.arrays import Block, Mask, quotient, summing
-from steelyard.methods.steps.step import Incoming, Ledger, Pullback, Setting, Step, StepFailure
+from steelyard.errors import SteelyardError, Unweightable, counted
+from steelyard.methods.arrays import (
+    Block,
+    Index,
+    Mask,
+    Vector,
+    combine,
+    quotient,
+    representatives,
+    summing,
+    sums_by,
+    varies_within,
+)
+from steelyard.methods.collapsing import Candidate, collapse, merge_notes
+from steelyard.methods.steps.step import (
+    Incoming,
+    Ledger,
+    Pullback,
+    Setting,
+    Step,
+    StepFailure,
+    grouped,
+)
 from steelyard.methods.units import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN, Crossing
+from steelyard.schemas.design import StatusSettings
 from steelyard.schemas.steps import ClassStepSettings, EligibilitySettings, NonresponseSettings
 
 
@@ -17,27 +39,37 @@ class Roles:
     donors: Mask
     receiver_noun: str
     donor_noun: str
-    advice: str = "Use broader classes."
+    advice: str = "Add `collapse: {min_respondents: 20}` to the step, or use broader classes."
 
 
 class Redistribution(Step):
-    """Groups are each class's receivers, then each class's donors, then everyone else."""
+    """Groups are the receivers and the donors of each class, and last everyone else.
 
-    def __init__(self, setting: Setting, classes: Crossing, roles: Roles) -> None:
-        count = len(classes)
-        self.name = setting.name
-        self.groups = np.where(classes.codes < 0, 2 * count, classes.codes + count * roles.donors)
-        role = np.repeat([0, 1, 2], [count, count, 1])
-        self.adjusts, self.keeps = role == 0, role != 1
+    `sizes` is the number of units in each one's household, if households count once.
+    """
+
+    def __init__(
+        self, setting: Setting, classes: Crossing, roles: Roles, sizes: Index | None = None
+    ) -> None:
+        among, count = classes.codes >= 0, len(classes)
+        sizes = np.ones(among.size, dtype=int) if sizes is None else sizes
+        rows = combine(
+            [1 * roles.donors[among], classes.codes[among], sizes[among]], int(among.sum())
+        )
+        first = np.flatnonzero(among)[representatives(rows)]
+        self.name, self.groups = setting.name, grouped(rows, among)
+        self._class_of = np.r_[classes.codes[first], 0]
+        self.adjusts = np.r_[roles.receivers[first], False]
+        self.keeps = np.r_[roles.receivers[first], True]
         self.parameter_labels = [label or "all units" for label in classes.labels]
-        in_class = summing(np.r_[np.arange(count), np.arange(count), count])[:count]
-        self._receivers = in_class.multiply(role == 0).tocsr()
-        self._donors = in_class.multiply(role == 1).tocsr()
-        self.ledger = Ledger("class", self.parameter_labels, in_class)
+        shares = np.r_[1 / sizes[first], 0]
+        self._receivers = summing(self._class_of, count, shares * self.adjusts)
+        self._donors = summing(self._class_of, count, shares * ~self.keeps)
+        self.ledger = Ledger("class", self.parameter_labels, self._receivers + self._donors)
         self._nouns = roles.receiver_noun, roles.donor_noun, roles.advice
-        sizes = np.bincount(self.groups, minlength=role.size)
-        self._donor_counts = self._donors @ sizes
-        if empty := np.flatnonzero(self._receivers @ sizes == 0)[:20].tolist():
+        members = np.bincount(self.groups, minlength=self.keeps.size)
+        self._donor_counts = np.round(self._donors @ members)
+        if empty := np.flatnonzero(self._receivers @ members == 0)[:20].tolist():
             failures = [self._failure(position, 0) for position in empty]
             raise Unweightable(*(f.message(self.name, "the full sample") for f in failures))
         if not roles.donors.any():
@@ -61,28 +93,92 @@ class Redistribution(Step):
         return quotient(received + donated, received, 1.0)
 
     def apply(self, incoming: Incoming, parameters: Block) -> Block:
-        return np.vstack([parameters, np.zeros_like(parameters), np.ones(parameters.shape[1])])
+        return np.where(self.adjusts[:, None], parameters[self._class_of], self.keeps[:, None])
 
     def pullback(self, incoming: Incoming, parameters: Block, sums: Block) -> Pullback:
         """A receiver gets a (z - m) + m and a donor m, with m the receivers' mean of z."""
         outgoing = parameters * (self._receivers @ incoming.weights)
-        mean = quotient(sums[: len(parameters)], outgoing)
+        mean = quotient(summing(self._class_of, len(parameters), self.adjusts) @ sums, outgoing)
         return Pullback(self._receivers.T @ ((1 - parameters) * mean) + self._donors.T @ mean)
+
+
+def _household_sizes(
+    columns: Sequence[str], setting: Setting, classes: Crossing, roles: Roles
+) -> Index:
+    among = classes.codes >= 0
+    households = setting.clusters(columns, among)
+    for values, problem in (
+        (classes.codes, "classes. Use classes that describe the household"),
+        (roles.donors, "outcomes. Give the step a `status` that describes the household"),
+    ):
+        if (mixed := varies_within(households, values[among])).any():
+            marked = among.copy()
+            marked[among] = mixed
+            raise SteelyardError(
+                f"{setting.user} counts a household once, but that of {setting.units.name(marked)} "
+                f"has members in different {problem}."
+            )
+    sizes = np.ones(among.size, dtype=int)
+    sizes[among] = np.bincount(households)[households]
+    return sizes
+
+
+def _candidates(
+    setting: Setting, classes: Crossing, roles: Roles, shares: Vector
+) -> list[Candidate]:
+    def total(values: Vector, among: Mask) -> Vector:
+        return sums_by(classes.codes[among], (values * shares)[among], len(classes))
+
+    counts = np.round(total(np.ones_like(shares), roles.receivers))
+    received, donated = (
+        total(setting.weights, roles.receivers),
+        total(setting.weights, roles.donors),
+    )
+    served = setting.presence(classes.codes, roles.receivers, len(classes))
+    needed = setting.presence(classes.codes, roles.donors, len(classes))
+    return [
+        Candidate((n,), int(counts[n]), received[n], received[n] + donated[n], served[n], needed[n])
+        for n in range(len(classes))
+    ]
 
 
 def _class_step(settings: ClassStepSettings, setting: Setting, roles: Roles) -> Step:
     classes = setting.units.cross(settings.classes, roles.receivers | roles.donors, setting.user)
-    return Redistribution(setting, classes, roles)
+    sizes = np.ones(len(setting.units), dtype=int)
+    if settings.cluster:
+        sizes = _household_sizes(settings.cluster, setting, classes, roles)
+    if not settings.collapse:
+        return Redistribution(setting, classes, roles, sizes)
+    candidates = _candidates(setting, classes, roles, 1 / sizes)
+    merged = collapse(
+        classes,
+        classes.spellings(),
+        candidates,
+        settings.collapse,
+        setting.user,
+        roles.receiver_noun,
+    )
+    step = Redistribution(setting, merged.classes, roles, sizes)
+    step.merges, step.notes = (
+        merged.merges,
+        [*step.notes, *merge_notes(merged.merges, setting.user)],
+    )
+    return step
 
 
 def eligibility(settings: EligibilitySettings, setting: Setting) -> Step:
-    known = setting.carrying & np.isin(setting.status, [RESPONDENT, NONRESPONDENT, INELIGIBLE])
-    unknown = setting.carrying & (setting.status == UNKNOWN)
+    status = setting.own_status(settings.status)
+    known = setting.carrying & np.isin(status, [RESPONDENT, NONRESPONDENT, INELIGIBLE])
+    unknown = setting.carrying & (status == UNKNOWN)
     roles = Roles(known, unknown, "known-eligibility unit", "unknown-eligibility unit")
     return _class_step(settings, setting, roles)
 
 
+def response_roles(setting: Setting, own: StatusSettings | None) -> Roles:
+    status = setting.own_status(own)
+    responded, refused = (setting.carrying & (status == s) for s in (RESPONDENT, NONRESPONDENT))
+    return Roles(responded, refused, "respondent", "nonrespondent")
+
+
 def nonresponse(settings: NonresponseSettings, setting: Setting) -> Step:
-    responded = setting.carrying & (setting.status == RESPONDENT)
-    refused = setting.carrying & (setting.status == NONRESPONDENT)
-    return _class_step(settings, setting, Roles(responded, refused, "respondent", "nonrespondent"))
+    return _class_step(settings, setting, response_roles(setting, settings.status))

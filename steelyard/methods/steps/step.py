@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from steelyard.errors import SteelyardError
-from steelyard.methods.arrays import Block, Index, Mask, Sparse, Vector, varies_within
+from steelyard.methods.arrays import Block, Index, Mask, Sparse, Vector, matrix, varies_within
 from steelyard.methods.controls import Control
 from steelyard.methods.design import Design
 from steelyard.methods.replicates.factors import Replicates
-from steelyard.methods.units import Units
+from steelyard.methods.units import INELIGIBLE, UNKNOWN, Units, read_status
+from steelyard.schemas.design import StatusSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,21 @@ class Setting:
     @property
     def user(self) -> str:
         return f"Step '{self.name}'"
+
+    def own_status(self, settings: StatusSettings | None) -> Index:
+        """Units already known to be ineligible or unknown may leave a step's own column blank."""
+        if settings is None:
+            return self.status
+        blank = self.units.categories(settings.column).codes < 0
+        asked = self.carrying & ~(blank & np.isin(self.status, [INELIGIBLE, UNKNOWN]))
+        return np.where(asked, read_status(self.units, settings, asked), self.status)
+
+    def presence(self, classes: Index, among: Mask, count: int) -> Mask:
+        """Classes by replicates, the full sample first: whether any unit of `among` is in it."""
+        held = matrix(classes[among], self.design.psu[among], 1.0, (count, len(self.design.psus)))
+        stop, width = len(self.replicates) + 1, max(1, 2_000_000 // held.shape[1])
+        blocks = [range(1), *(range(n, min(n + width, stop)) for n in range(1, stop, width))]
+        return np.hstack([held @ self.replicates.factors(block) > 0 for block in blocks])
 
     def clusters(self, columns: Sequence[str], among: Mask) -> Index:
         """The household, or other cluster, of each unit in `among`."""
@@ -112,10 +128,10 @@ class Step(ABC):
     ledger: Ledger
     notes: Sequence[str] = ()
     """What a reader of the results should know about the step."""
-    linearizable = True
-    """Whether `pullback` accounts for all the variance that the step adds or removes."""
-    by_unit = False
-    """Whether the groups are single units, whose `copies` the step needs."""
+    merges: Sequence[dict[str, str]] = ()
+    """Each class that was collapsed: its name, what it was merged with, and the reason."""
+    psus: Index | None = None
+    """Each group's PSU, for a step that treats units singly and so needs their `copies`."""
 
     @abstractmethod
     def fit(self, incoming: Incoming) -> Block:
@@ -133,6 +149,14 @@ class Step(ABC):
         group's total of z times that weight. The derivative by the unit's incoming weight is
         its factor times z, plus what is returned here for its group.
         """
+
+    def measures(self, incoming: Incoming, parameters: Block) -> dict[str, Vector]:
+        """Figures of the step's own, each with a value for each replicate."""
+        return {}
+
+    def findings(self, incoming: Incoming, parameters: Block) -> list[str]:
+        """Notes on what the step did in the full sample."""
+        return []
 
     def targets(self, incoming: Incoming) -> Block:
         """What the ledger's lines must come to after the step."""

@@ -34,8 +34,6 @@ def _selected(column: str, setting: Setting) -> Mask:
 class DoubleExpansion(Step):
     """Multiplies by M_g / m_g (equation 15). Groups are each stratum's selected, then the rest."""
 
-    linearizable = False
-
     def __init__(self, setting: Setting, strata: Crossing, selected: Mask) -> None:
         count = len(strata)
         self.name, self.strata = setting.name, strata

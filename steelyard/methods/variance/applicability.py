@@ -30,6 +30,11 @@ def obstacle(recipe: Recipe, name: str) -> str | None:
         return _two_phase_obstacle(recipe, general)
     if name in _SEE_EVERY_STEP and recipe.expands_twice():
         return _DOUBLE_EXPANSION
+    for step, settings in recipe.named_steps() if name == "linearized" else ():
+        if reason := settings.why_not_linearizable:
+            return (
+                f"step '{step}' has no derivative, as {reason}. Use `replicate`, with `replicates`"
+            )
     if name in ("replicate", "replicate_shortcut") and not recipe.replicates:
         return "the recipe has no `replicates`. Add them, or use `linearized`"
     if not ESTIMATORS[name].from_residuals or name.startswith("naive"):
@@ -37,6 +42,10 @@ def obstacle(recipe: Recipe, name: str) -> str | None:
     last = next(reversed(recipe.calibrations()), None)
     if last and not isinstance(steps[-1], CalibrateSettings):
         return f"it sees only the last calibration, and another step follows it. Use {general}"
+    if last and last.keeps_its_total:
+        return (
+            f"it takes the controls as fixed, and shares with no `overall` are not. Use {general}"
+        )
     if name == "poisson" and len(recipe.design.probability) != 2:
         return "it needs the probabilities of two stages under `probability`. Use `sandwich`"
     if name == "closed_form_jackknife" and last and not last.is_linear:

@@ -32,8 +32,8 @@ def psu_influences(analysis: Analysis) -> Iterator[Block]:
             per_base_weight = back.weights[cells.groups[position]] * adjustments[position]
             through_factors += per_base_weight
             sums += base * per_base_weight
-            if back.copies is not None:
-                influences += design.psu_sums @ back.copies
+            if back.copies is not None and stage.step.psus is not None:
+                influences += summing(stage.step.psus, len(design.psus)) @ back.copies
         yield influences + cells.base.T @ through_factors
 
 

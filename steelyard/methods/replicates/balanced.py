@@ -1,0 +1,113 @@
+"""Replicates on pairs: balanced half-samples, the paired jackknife, and successive differences."""
+
+import numpy as np
+
+from steelyard.errors import SteelyardError, listing
+from steelyard.methods.arrays import Index, count_of, renumber
+from steelyard.methods.design import Design
+from steelyard.methods.replicates.factors import FactorTable, Replicates, check_size, moving_strata
+from steelyard.methods.replicates.hadamard import constructible, hadamard, next_order
+from steelyard.methods.replicates.jackknife import given_groups
+from steelyard.methods.units import Units
+from steelyard.schemas.design import ReplicateSettings
+
+_DIFFERENCE_REPLICATES = 80
+_ADVICE = "Use fewer replicates or strata, or `method: bootstrap`."
+
+
+def _halves(
+    design: Design, settings: ReplicateSettings, units: Units, moving: Index
+) -> list[Index]:
+    """For each stratum that moves, the half that each of its PSUs is in: 0 or 1."""
+    strata = design.strata
+    group = (
+        given_groups(design, units, settings.group)[0]
+        if settings.group
+        else np.arange(strata.of.size)
+    )
+    halves = [renumber(group[strata.members[stratum]]) for stratum in moving]
+    if odd := [
+        strata.labels[h] for h, half in zip(moving, halves, strict=True) if count_of(half) != 2
+    ]:
+        raise SteelyardError(
+            f"`{settings.method}` needs two {'groups' if settings.group else 'PSUs'} in each "
+            f"stratum, unlike {listing(odd)}. Give a `group` column that splits each stratum in "
+            "two, or use `method: jackknife`."
+        )
+    return halves
+
+
+def _signs(count: int | None, least: int, psus: int) -> Index:
+    """Replicates by the columns of a Hadamard matrix, without the constant one."""
+    check_size(max(count or 0, least), psus, _ADVICE)
+    if count and (count < least or not constructible(count) or count % 4):
+        raise SteelyardError(
+            f"`replicates` needs a Hadamard matrix of order at least {least}, and `count` is "
+            f"{count}. The next order that can be built is {next_order(max(count, least))}."
+        )
+    return hadamard(count or next_order(least))[:, 1:]
+
+
+def brr(design: Design, settings: ReplicateSettings, units: Units) -> Replicates:
+    """One half of each stratum gets 1 + (1 - ρ) √c_h, and the other 1 less that; ρ is Fay's."""
+    moving, spreads, excess = moving_strata(design.strata, settings)
+    halves, step = _halves(design, settings, units, moving), 1 - (settings.fay or 0)
+    signs = _signs(settings.count, moving.size + 1, len(design.psus))
+    table = FactorTable(len(signs), len(design.psus), _ADVICE)
+    for column, (stratum, half) in enumerate(zip(moving, halves, strict=True)):
+        up, down = table.encode(1 + step * spreads[stratum] * np.array([1, -1]))
+        chosen = (signs[:, column, None] > 0) == (half == 0)
+        table.codes[:, design.strata.members[stratum]] = np.where(chosen, up, down)
+    scales = np.full(len(signs), excess / (len(signs) * step**2))
+    return Replicates(
+        settings.method, table.levels, table.codes, scales, moving.size, settings.centre
+    )
+
+
+def paired_jackknife(design: Design, settings: ReplicateSettings, units: Units) -> Replicates:
+    """One replicate for each stratum, which doubles its first half and drops its second."""
+    strata = design.strata
+    moving, spreads, excess = moving_strata(strata, settings)
+    table = FactorTable(moving.size, len(design.psus), _ADVICE)
+    codes = table.encode([2.0, 0.0])
+    for position, half in enumerate(_halves(design, settings, units, moving)):
+        table.codes[position, strata.members[moving[position]]] = codes[half]
+    descriptions = [f"{strata.labels[stratum]} without its second half" for stratum in moving]
+    scales = excess * spreads[moving] ** 2
+    return Replicates(
+        settings.method, table.levels, table.codes, scales, moving.size, "full", descriptions
+    )
+
+
+def _walk(start: int, size: int, columns: int) -> Index:
+    """Columns for a ring of PSUs, neighbours always differing.
+
+    Once all are used, each further lap takes longer strides, so that new pairs of columns meet.
+    """
+    positions = start + np.arange(size)
+    walk = (start + np.cumsum(1 + positions // columns % (columns - 1)) - 1) % columns
+    if walk[-1] == walk[0]:
+        walk[-1] = next(column for column in range(3) if column not in (walk[0], walk[-2]))
+    return walk
+
+
+def successive_differences(design: Design, settings: ReplicateSettings, units: Units) -> Replicates:
+    """PSU i gets 1 + √(c_h / 8) (a_i - a_(i+1)), each stratum closing into a ring."""
+    strata, psus = design.strata, len(design.psus)
+    moving, spreads, excess = moving_strata(strata, settings)
+    signs = _signs(settings.count or _DIFFERENCE_REPLICATES, 4, psus)
+    order = (
+        given_groups(design, units, settings.order, "order")[0]
+        if settings.order
+        else np.arange(psus)
+    )
+    table, used = FactorTable(len(signs), psus, _ADVICE), 0
+    for stratum in moving:
+        members = strata.members[stratum]
+        members = members[np.argsort(order[members], kind="stable")]
+        walk, used = _walk(used, members.size, signs.shape[1]), used + members.size
+        codes = table.encode(1 + spreads[stratum] * np.array([-2, 0, 2]) / np.sqrt(8))
+        table.codes[:, members] = codes[(signs[:, walk] - signs[:, np.roll(walk, -1)]) // 2 + 1]
+    freedom = min(strata.degrees_of_freedom, len(signs) - 1)
+    scales = np.full(len(signs), 4 * excess / len(signs))
+    return Replicates(settings.method, table.levels, table.codes, scales, freedom, settings.centre)
