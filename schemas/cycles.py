@@ -41,6 +41,18 @@ def month_number(cycle: str) -> int | None:
     return 12 * int(month[1]) + int(month[2]) - 1 if month else None
 
 
+def filled_in(pattern: str, cycle: str) -> str:
+    """Replaces {cycle} and, where the cycle has them, {year} and {month}."""
+    parts = {"cycle": cycle}
+    if dated := re.fullmatch(r"([0-9]{4})(?:-(0[1-9]|1[0-2]))?", cycle):
+        parts |= {"year": dated[1], "month": dated[2]}
+    for key, value in parts.items():
+        pattern = pattern.replace(f"{{{key}}}", value) if value else pattern
+    if left := re.search(r"\{(year|month)\}", pattern):
+        raise SteelyardError(f"{pattern} needs a cycle with a {left[1]}, such as 2026-11.")
+    return pattern
+
+
 def month_name(number: int) -> str:
     return f"{number // 12:04}-{number % 12 + 1:02}"
 

@@ -1,9 +1,8 @@
 """The recipe as a whole."""
 
-import os
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, ValidationError, model_validator
+from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from steelyard.errors import SteelyardError, suggestion
 from steelyard.schemas.checks import ChecksSettings
@@ -11,23 +10,10 @@ from steelyard.schemas.design import DesignSettings, ReplicateSettings, StatusSe
 from steelyard.schemas.estimates import EstimateSettings, ReleaseRule, VarianceName
 from steelyard.schemas.model import Model, Text, as_list
 from steelyard.schemas.schedule import ScheduleSettings
+from steelyard.schemas.sources import ControlsSettings, SourceSettings
 from steelyard.schemas.steps import CalibrateSettings, StepEntry, StepSettings
 
 INPUT, BASE, ESTIMATES = "input", "base", "estimates"
-
-
-def _as_path(value: Any) -> Any:
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
-class SourceSettings(Model):
-    """A file, and how to read it."""
-
-    section = "a file's settings"
-    shorthand = "file"
-
-    file: Annotated[Text, BeforeValidator(_as_path)]
-    """The path, relative to the recipe. `{cycle}` stands for the cycle's name."""
 
 
 class Recipe(Model):
@@ -36,15 +22,15 @@ class Recipe(Model):
     survey: Text = "survey"
     """The survey's name."""
     sample: SourceSettings | None = None
-    controls: Annotated[tuple[SourceSettings, ...], BeforeValidator(as_list)] = ()
+    controls: Annotated[tuple[ControlsSettings, ...], BeforeValidator(as_list)] = ()
     derive: dict[Text, Text] = {}
     """New columns, as DuckDB expressions. Each may use those before it."""
     design: DesignSettings
     status: StatusSettings | None = None
     """Default: everyone responded."""
-    steps: tuple[StepEntry, ...] = ()
+    steps: Annotated[tuple[StepEntry, ...], Field(max_length=100)] = ()
     replicates: ReplicateSettings | None = None
-    estimates: tuple[EstimateSettings, ...] = ()
+    estimates: Annotated[tuple[EstimateSettings, ...], Field(max_length=5_000)] = ()
     variance: Annotated[tuple[VarianceName, ...], BeforeValidator(as_list)] = ()
     """Default: replicate where there are replicates, else linearized."""
     release: Annotated[tuple[ReleaseRule, ...], BeforeValidator(as_list)] = ()
@@ -113,6 +99,11 @@ class Recipe(Model):
             if request.where and request.where_column
         ]
 
+    def control_columns(self) -> list[str]:
+        """The names by which the steps look for controls: of categories, and of summed columns."""
+        blocks = [block for step in self.calibrations() for block in step.control_blocks()]
+        return list(dict.fromkeys(name for by, of in blocks for name in (*by, of) if name))
+
     def expands_twice(self) -> bool:
         return any(e.subsample and e.subsample.method == "double_expansion" for e in self.steps)
 
@@ -161,7 +152,9 @@ def parse_recipe(data: object) -> Recipe:
 
 
 def _explain(detail: Any) -> str:
-    parts = [f"item {part + 1}" if isinstance(part, int) else part for part in detail["loc"]]
+    # Where a key takes several forms, pydantic adds the form's name to the place.
+    keys = [part for part in detail["loc"] if "[" not in str(part) and part != "bool"]
+    parts = [f"item {part + 1}" if isinstance(part, int) else part for part in keys]
     place = f"Recipe, {' > '.join(parts)}" if parts else "Recipe"
     if detail["type"] == "missing":
         return f"{place}: this is required."

@@ -15,6 +15,7 @@ CREATE TABLE notes (source VARCHAR, note VARCHAR);
 -- `sample` is made when the sample is read: `_unit`, then each column that the recipe uses.
 CREATE TABLE sample_columns (name VARCHAR, sha256 VARCHAR);
 CREATE TABLE value_labels (name VARCHAR, code VARCHAR, label VARCHAR);
+CREATE TABLE missing_codes (name VARCHAR, code VARCHAR);
 CREATE TABLE units (unit INTEGER, id VARCHAR, file_row INTEGER, status VARCHAR);
 CREATE TABLE controls (
     position INTEGER, control VARCHAR, categories VARCHAR, summed VARCHAR, total DOUBLE,

@@ -10,6 +10,8 @@ import pytest
 from hypothesis import settings
 
 import steelyard
+from steelyard.files.recipe_file import load_survey
+from steelyard.survey.inputs import load_controls
 
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=12)
 settings.load_profile("quick")
@@ -137,3 +139,9 @@ def refusal(sample: pd.DataFrame, controls: pd.DataFrame | None = None, **change
 def replicate_matrix(result: steelyard.Result) -> np.ndarray:
     """Final weights, as units by replicates."""
     return result.replicate_weights().iloc[:, 1:].to_numpy()
+
+
+def controls_in(path: Any, cycle: str, **settings: Any) -> dict[str, float]:
+    """The controls that a file gives under these settings, by their labels."""
+    survey = load_survey(make_recipe(controls={"file": path, **settings}))
+    return {control.label: control.total for control in load_controls(survey, cycle)[0]}

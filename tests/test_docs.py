@@ -1,15 +1,18 @@
 """What the README and the docs show is true."""
 
+import json
 import re
 import shlex
 import shutil
 from pathlib import Path
 
 import duckdb
+import jsonschema
 import pytest
 
 from steelyard.files.recipe_file import parse_yaml
 from steelyard.gates.suites import check_gate_settings
+from steelyard.schemas.json_schema import recipe_schema
 from steelyard.schemas.recipe import parse_recipe
 
 ROOT = Path(__file__).parents[1]
@@ -23,7 +26,19 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "yaml")])
 def test_recipes_in_the_docs_are_valid_changes_to_the_demo(text):
-    check_gate_settings(parse_recipe(parse_yaml(DEMO, "demo") | parse_yaml(text, "docs")))
+    recipe = parse_yaml(DEMO, "demo") | parse_yaml(text, "docs")
+    check_gate_settings(parse_recipe(recipe))
+    jsonschema.validate(recipe, json.loads(recipe_schema()))
+
+
+def test_the_published_schema_is_current_and_catches_a_misspelt_key():
+    assert json.loads((ROOT / "schemas/recipe.schema.json").read_text()) == json.loads(
+        recipe_schema()
+    )
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate(
+            parse_yaml(DEMO.replace("margins", "margin"), "demo"), json.loads(recipe_schema())
+        )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from steelyard.cli.options import page_path, store_of
 from steelyard.cli.output import say, say_json
+from steelyard.files.durable import write_text
 from steelyard.report.export import export as export_run
-from steelyard.report.pages import write_page
 from steelyard.report.run_report import run_report
 from steelyard.store.stored_run import StoredRun
 
@@ -24,7 +24,7 @@ def report(arguments: Namespace) -> None:
     store = store_of(arguments)
     name = store.find(arguments.run)["run"]
     path = page_path(arguments.out or f"{name}.html", "report.html")
-    write_page(path, run_report(store, name, arguments.units))
+    write_text(path, run_report(store, name, arguments.units))
     if arguments.json:
         say_json({"run": name, "files": [str(path)]})
     else:

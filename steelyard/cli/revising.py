@@ -67,11 +67,11 @@ def say_revision(store: Store, outcomes: Sequence[Outcome], as_json: bool) -> in
 def compare(arguments: Namespace) -> None:
     comparison = compare_runs(store_of(arguments), arguments.old, arguments.new)
     if arguments.out:
-        from steelyard.report.pages import write_page
+        from steelyard.files.durable import write_text
         from steelyard.report.revision_report import revision_report
 
         path = page_path(arguments.out, "comparison.html")
-        write_page(path, revision_report(store_of(arguments), comparison))
+        write_text(path, revision_report(store_of(arguments), comparison))
         say(f"Wrote the revision report to {path}.", error=True)
     if arguments.json:
         say_json(comparison)

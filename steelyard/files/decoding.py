@@ -1,30 +1,123 @@
-"""From a path to bytes, and from bytes to UTF-8."""
+"""From a path to UTF-8, a piece at a time, whatever the file's compression and encoding."""
 
 import codecs
+import gzip
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 from steelyard.errors import MissingInput, SteelyardError
 
+Read = TypeVar("Read")
+
+_PIECE = 4 << 20
+_WINDOWS = "cp1252"
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+
 
 def check_exists(path: Path, role: str) -> None:
-    if not path.exists():
-        raise MissingInput(f"The {role} file {path} does not exist.")
-    if not path.is_file():
-        raise SteelyardError(f"The {role} file {path} is not an ordinary file.")
+    with reading(path):
+        if not path.exists():
+            saved = path.with_name(f"{path.name}.txt")
+            hint = f" Was it saved as {saved.name}?" if saved.exists() else ""
+            raise MissingInput(f"The {role} file {path} does not exist.{hint}")
+        if not path.is_file():
+            raise SteelyardError(f"The {role} file {path} is not an ordinary file.")
 
 
-def read_bytes(path: Path, role: str) -> bytes:
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
     try:
-        check_exists(path, role)
-        return path.read_bytes()
+        yield
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise SteelyardError(f"{path.name} is a damaged or unfinished gzip file.") from None
     except OSError as error:
-        raise SteelyardError(f"The {role} file {path} cannot be read: {error.strerror}.") from None
+        raise SteelyardError(f"{path} cannot be read: {error.strerror or error}.") from None
 
 
-def to_utf8(data: bytes, origin: str) -> bytes:
-    try:
-        data.decode()
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise SteelyardError(f"{origin}, line {line}: the text is not UTF-8.") from None
-    return data.removeprefix(codecs.BOM_UTF8)
+def _pieces(path: Path) -> Iterator[bytes]:
+    with path.open("rb") as plain:
+        file = gzip.open(plain) if plain.peek(2).startswith(b"\x1f\x8b") else plain  # noqa: SIM115
+        while piece := file.read(_PIECE):
+            yield piece
+
+
+def _marked(start: bytes) -> str | None:
+    """The encoding that a byte-order mark, or the zero bytes of UTF-16, give away."""
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[:400:2].count(0), start[1:400:2].count(0)
+    if max(even, odd) > len(start[:400]) / 6:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+class _NotUtf8(Exception):
+    """Nothing said what the encoding is, and it is not UTF-8."""
+
+
+def _as_utf8(path: Path, declared: str | None, fallback: bool) -> Iterator[bytes]:
+    decoder, lines, accents = None, 1, 0
+    for piece in _pieces(path):
+        first = decoder is None
+        if decoder is None:
+            marked = _marked(piece)
+            if declared and marked and codecs.lookup(declared).name[:5] != marked[:5]:
+                raise SteelyardError(f"{path.name} marks itself as {marked}. Remove `encoding`.")
+            encoding = marked or declared or (_WINDOWS if fallback else "utf-8")
+            decoder = codecs.getincrementaldecoder(encoding)()
+        if encoding != "utf-8" or not piece.isascii() or decoder.getstate()[0]:
+            try:
+                text = decoder.decode(piece)
+            except UnicodeDecodeError as error:
+                lenient = piece.decode(errors="replace")
+                wrong = lenient.count("\ufffd")
+                accents += len(lenient) - len(lenient.encode("ascii", "ignore")) - wrong
+                if not (marked or declared or fallback) and accents < wrong:
+                    raise _NotUtf8 from None
+                line = lines + piece.count(b"\n", 0, error.start)
+                raise SteelyardError(
+                    f"{path.name}, line {line}: the text is not {encoding}, or mixes encodings. "
+                    "Save it as UTF-8, or give its `encoding`, such as cp1250."
+                ) from None
+            accents += len(piece) - len(text)
+            piece = (text.removeprefix("\ufeff") if first else text).encode()
+        lines += piece.count(b"\n")
+        yield piece
+    if decoder and decoder.getstate()[0]:
+        if not (marked or declared or accents):
+            raise _NotUtf8
+        raise SteelyardError(f"{path.name} ends in the middle of a character. Is it whole?")
+
+
+def decoded(
+    path: Path, declared: str | None, read: Callable[[Iterator[bytes]], Read]
+) -> tuple[Read, list[str]]:
+    """What `read` makes of the text, and what was assumed. It may have to start again."""
+    with reading(path):
+        try:
+            return read(_as_utf8(path, declared, fallback=False)), []
+        except _NotUtf8:
+            note = (
+                f"{path.name} is not UTF-8, and was read as Windows-1252; `encoding` sets another."
+            )
+            return read(_as_utf8(path, None, fallback=True)), [note]
+
+
+def read_text(path: Path, most: int) -> str:
+    def gather(pieces: Iterator[bytes]) -> str:
+        text = next(pieces, b"")
+        if len(text) > 3 * most or next(pieces, None):
+            raise SteelyardError(f"{path.name} is too long.")
+        return text.decode()
+
+    return decoded(path, None, gather)[0]

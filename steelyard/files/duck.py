@@ -20,6 +20,7 @@ def connect(sandboxed: bool = False) -> Connection:
     )
     connection.execute("SET enable_progress_bar = false")
     if sandboxed:
+        connection.execute("SET memory_limit = '4GB'")
         connection.execute("SET enable_external_access = false; SET lock_configuration = true")
     return connection
 

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from steelyard.errors import SteelyardError
+
 
 def file_hash(path: Path) -> str:
     with path.open("rb") as file:
@@ -36,3 +38,12 @@ def replacing(target: Path) -> Iterator[Path]:
         move_into_place(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as temporary:
+            temporary.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise SteelyardError(f"{path} cannot be written: {error.strerror}.") from None

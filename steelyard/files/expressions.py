@@ -14,6 +14,10 @@ from steelyard.errors import SteelyardError
 from steelyard.files.duck import Connection, connect
 from steelyard.files.table import whole
 from steelyard.files.values import is_text, parse_numbers, plain
+from steelyard.methods.codes import folded
+
+Labels = Mapping[str, Mapping[str, str]]
+"""For each column, its codes' value labels."""
 
 _POSITION = "#position"
 _JOINING = {"||", "concat", "concat_ws"}
@@ -120,9 +124,26 @@ def _read_as_text(tree: Any) -> list[dict[str, Any]]:
     return found
 
 
-def _bind(expression: str, columns: Mapping[str, pa.Array], numbers: bool) -> tuple[str, Any]:
+def _labels_to_codes(tree: Any, labels: Labels) -> None:
+    """Lets a labelled column be compared with its labels, as in sex = 'Female'."""
+    for node in _nodes(tree):
+        sides = [node["left"], node["right"]] if node.get("class") == "COMPARISON" else []
+        sides = node["children"] if node.get("type") in ("COMPARE_IN", "COMPARE_NOT_IN") else sides
+        for column in (side for side in sides if side["class"] == "COLUMN_REF"):
+            codes = {
+                folded(label): code for code, label in labels[column["column_names"][0]].items()
+            }
+            for literal in (side["literal"] for side in sides if side["class"] == "CONSTANT"):
+                if literal["kind"] == "STRING" and literal["text"] not in codes.values():
+                    literal["text"] = codes.get(folded(literal["text"]), literal["text"])
+
+
+def _bind(
+    expression: str, columns: Mapping[str, pa.Array], labels: Labels, numbers: bool
+) -> tuple[str, Any]:
     """The query, and the data that it reads. Each use of a column gets the form that it needs."""
     tree, data = _parse(expression), {}
+    _labels_to_codes(tree, labels)
     as_text = set(map(id, _read_as_text(tree)))
     for node in [node for node in _nodes(tree) if node.get("class") == "COLUMN_REF"]:
         name, typed = node["column_names"][0], numbers and id(node) not in as_text
@@ -135,11 +156,13 @@ def _bind(expression: str, columns: Mapping[str, pa.Array], numbers: bool) -> tu
     return f'{found.fetchall()[0][0]} FROM data ORDER BY "{_POSITION}"', data
 
 
-def evaluate(expression: str, columns: Mapping[str, pa.Array], size: int, user: str) -> pa.Array:
+def evaluate(
+    expression: str, columns: Mapping[str, pa.Array], labels: Labels, size: int, user: str
+) -> pa.Array:
     """The expression's value in each row, given the columns that `columns_in` named."""
     reasons = []
     for numbers in (True, False):
-        query, data = _bind(expression, columns, numbers)
+        query, data = _bind(expression, columns, labels, numbers)
         with _sandbox().cursor() as cursor:
             cursor.register("data", pa.table({_POSITION: np.arange(size), **data}))
             try:

@@ -10,9 +10,10 @@ from typing import Any
 import yaml
 
 from steelyard.errors import SteelyardError
-from steelyard.files.decoding import read_bytes, to_utf8
-from steelyard.schemas.cycles import DEFAULT_CYCLE
-from steelyard.schemas.recipe import Recipe, SourceSettings, parse_recipe
+from steelyard.files.decoding import check_exists, read_text
+from steelyard.schemas.cycles import DEFAULT_CYCLE, filled_in
+from steelyard.schemas.recipe import Recipe, parse_recipe
+from steelyard.schemas.sources import SourceSettings
 
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]*[1-9])?")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
@@ -28,15 +29,15 @@ class Survey:
     text: str
 
     def path(self, source: SourceSettings, cycle: str) -> Path:
-        path = self._path(source, cycle)
-        if cycle == DEFAULT_CYCLE and "{cycle}" in source.file and not path.exists():
-            raise SteelyardError(
-                f"The path {source.file} needs a cycle. Name one, such as 2026-11."
-            )
+        if source.file is None:
+            raise SteelyardError("The recipe gives a file's settings, but no `file`.")
+        name = filled_in(source.file, cycle)
+        path = self.folder / Path(name).expanduser()
+        if "\\" in name and not path.exists():
+            path = self.folder / Path(name.replace("\\", "/")).expanduser()
+        if cycle == DEFAULT_CYCLE and name != source.file and not path.exists():
+            raise SteelyardError(f"The path {source.file} needs a cycle. Name one, like 2026-11.")
         return path
-
-    def _path(self, source: SourceSettings, cycle: str) -> Path:
-        return self.folder / Path(source.file.replace("{cycle}", cycle)).expanduser()
 
 
 def load_survey(recipe: str | PathLike[str] | Mapping[str, Any]) -> Survey:
@@ -49,10 +50,10 @@ def load_survey(recipe: str | PathLike[str] | Mapping[str, Any]) -> Survey:
     if not isinstance(recipe, str | PathLike):
         raise SteelyardError(f"A recipe is a path or a dictionary, not {type(recipe).__name__}.")
     path = Path(recipe).absolute()
-    data = read_bytes(path, "recipe")
-    if len(data) > _MOST_BYTES:
+    check_exists(path, "recipe")
+    if path.stat().st_size > _MOST_BYTES:
         raise SteelyardError(f"{path.name} is over 1 MB, the limit for a recipe. Is it the sample?")
-    text = to_utf8(data, path.name).decode()
+    text = read_text(path, _MOST_BYTES).replace("\r\n", "\n")
     return Survey(parse_recipe(parse_yaml(text, path.name)), path.parent, text)
 
 

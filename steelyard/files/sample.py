@@ -1,15 +1,17 @@
 """The sample: the columns that the recipe uses, as clean codes and numbers."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from steelyard.errors import Problems, SteelyardError, listing, suggestion
-from steelyard.files.expressions import columns_in, evaluate
-from steelyard.files.table import Table, find_column
+from steelyard.errors import Problems, SteelyardError, listing
+from steelyard.files.columns import Columns, condition
+from steelyard.files.expressions import columns_in
+from steelyard.files.table import Table
 from steelyard.files.values import (
     as_categories,
     flags,
@@ -18,16 +20,16 @@ from steelyard.files.values import (
     parse_numbers,
     plain,
     to_codes,
-    to_numbers,
 )
 from steelyard.methods.arrays import Vector
 from steelyard.methods.codes import Categories
+from steelyard.methods.threads import available_threads
 from steelyard.methods.units import Units
 from steelyard.schemas.recipe import Recipe
+from steelyard.schemas.sources import SourceSettings
 
 AS_NUMBER = ":number"
 """Ends the name of the numeric copy of a column that is read as codes too."""
-MAX_UNITS = 20_000_000
 
 
 @dataclass(eq=False)
@@ -37,6 +39,8 @@ class Sample(Units):
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)
     source: Table | None = None
     """Where the units came from, for messages. It holds no data."""
+    missing: dict[str, list[str]] = field(default_factory=dict)
+    """For each column of codes, those that mean no value if it is an outcome."""
     _categories: dict[str, Categories] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -52,7 +56,7 @@ class Sample(Units):
 
     def describe(self, unit: int) -> str:
         row = f" (row {self.source.row(unit)})" if self.source else ""
-        return f"{self.ids[int(unit)].as_py()}{row}"
+        return f"{self.ids[int(unit)] if self.ids[int(unit)].is_valid else 'with no id'}{row}"
 
     def _column(self, name: str) -> pa.Array:
         if name not in self.columns:
@@ -61,8 +65,8 @@ class Sample(Units):
 
     def categories(self, column: str) -> Categories:
         if column not in self._categories:
-            labels = self.value_labels.get(column, {})
-            self._categories[column] = as_categories(self._column(column), labels)
+            labels, missing = self.value_labels.get(column, {}), self.missing.get(column, ())
+            self._categories[column] = as_categories(self._column(column), labels, missing)
         return self._categories[column]
 
     def numbers(self, column: str) -> Vector:
@@ -72,80 +76,70 @@ class Sample(Units):
         return np.asarray(values.to_numpy(zero_copy_only=False))
 
 
-def columns_to_load(recipe: Recipe) -> list[str]:
-    names = [*recipe.category_columns(), *recipe.number_columns(), *recipe.expectation_columns()]
-    problems = Problems()
+def _operands(recipe: Recipe) -> list[str]:
+    names, problems = [], Problems()
     for _, expression, user in recipe.derived():
         with problems.collect():
             names += columns_in(expression, user)
     problems.refuse()
-    return list(dict.fromkeys(names))
+    return names
 
 
-class _Columns:
-    """The file's columns, and over them the derived ones."""
-
-    def __init__(self, table: Table) -> None:
-        self.table = table
-        self.derived: dict[str, pa.Array | None] = {}
-
-    def get(self, name: str) -> pa.Array:
-        table, derived = self.table, list(self.derived)
-        if (position := find_column(name, derived, "`derive`")) is not None:
-            if (column := self.derived[derived[position]]) is None:
-                raise SteelyardError
-            return column
-        if (position := find_column(name, table.header, table.origin)) is None:
-            known = [*table.header, *derived]
-            hint = suggestion(name, known) or f" It has: {listing(known, limit=12)}."
-            raise SteelyardError(f"{table.origin} has no column '{name}'.{hint}")
-        return plain(table.columns[table.header[position]])
-
-    def derive(self, name: str, expression: str, user: str) -> None:
-        result = None
-        try:
-            columns = {column: self.get(column) for column in columns_in(expression, user)}
-            result = evaluate(expression, columns, self.table.size, user)
-        finally:
-            self.derived[name] = result
+def columns_to_load(recipe: Recipe) -> list[str]:
+    names = [*recipe.category_columns(), *recipe.number_columns(), *recipe.expectation_columns()]
+    return list(dict.fromkeys([*names, *_operands(recipe)]))
 
 
-def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> Sample:
-    """Columns that cannot be read go into `problems`, so that the rest can still be checked."""
-    if not 0 < table.size <= MAX_UNITS:
-        raise SteelyardError(
-            f"{table.origin} has {table.size:,} rows of data; it needs from 1 to {MAX_UNITS:,}."
-        )
-    found, id_column = _Columns(table), recipe.design.id
+def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> tuple[Sample, list[str]]:
+    """The sample, and what was assumed in reading it.
+
+    Columns that cannot be read go into `problems`, so that the rest can still be checked.
+    """
+    if not table.size:
+        raise SteelyardError(f"{table.origin} has no rows of data.")
+    numeric = [*recipe.number_columns(), *_operands(recipe)]
+    found, id_column = Columns(table, recipe.sample or SourceSettings(), numeric), recipe.design.id
     for name, expression, user in recipe.derived():
         with problems.collect():
             found.derive(name, expression, user)
-            if name not in recipe.derive and not pa.types.is_boolean(found.get(name).type):
-                raise SteelyardError(
-                    f"{user} must be true or false for each unit, as age >= 15 is."
-                )
-    columns: dict[str, pa.Array] = {}
+            if name not in recipe.derive:
+                condition(found.codes(name), user)
     coded = recipe.category_columns()
-    for name in coded:
-        with problems.collect():
-            column = found.get(name)
-            columns[name] = _ids(table, name, column) if name == id_column else to_codes(column)
-    for name in recipe.number_columns():
-        with problems.collect():
-            values = to_numbers(table, name, found.get(name))
-            columns[name + AS_NUMBER * (name in coded)] = pa.array(values, from_pandas=True)
-    for name in [name for name in recipe.expectation_columns() if name not in columns]:
-        with problems.collect():
-            values, wrong = parse_numbers(column := found.get(name))
-            columns[name] = to_codes(column) if wrong.any() else pa.array(values, from_pandas=True)
+
+    def read(name: str, role: str) -> pa.Array:
+        if role == "numbers":
+            return pa.array(found.numbers(name), from_pandas=True)
+        if name == id_column:
+            return _ids(table, name, plain(found.codes(name)))
+        if role == "either" and not (parsed := parse_numbers(found.values(name)))[1].any():
+            return pa.array(parsed[0], from_pandas=True)
+        return to_codes(found.codes(name))
+
+    work = {name: (name, "either") for name in recipe.expectation_columns()}
+    work |= {name: (name, "codes") for name in coded}
+    work |= {n + AS_NUMBER * (n in coded): (n, "numbers") for n in recipe.number_columns()}
+    sample = Sample(id_column, {}, source=replace(table, columns={}))
+    with ThreadPoolExecutor(available_threads()) as pool:
+        for key, future in {key: pool.submit(read, *task) for key, task in work.items()}.items():
+            with problems.collect():
+                sample.columns[key] = future.result()
+    for name in (name for name in coded if name in sample.columns):
+        sample.value_labels[name], sample.missing[name] = found.labels(name), found.no_outcome(name)
     with problems.collect():
-        _check_names(columns)
-    if id_column not in columns:
+        _check_names(sample.columns)
+    if id_column not in sample.columns:
         problems.refuse()
     with problems.collect():
-        _check_ids(table, id_column, columns[id_column])
-    source = Table(table.origin, table.header, {}, table.size, table.first_row, table.rows)
-    return Sample(id_column, columns, {}, source)
+        _check_ids(table, id_column, sample.ids)
+    marked = [
+        name
+        for name in recipe.number_columns()
+        if name in sample.columns and found.no_outcome(name)
+    ]
+    missing = [f"{table.origin}: missing codes count as no value in {listing(marked)}."] * bool(
+        marked
+    )
+    return sample, table.notes + found.notation.notes + missing
 
 
 def _check_names(names: Iterable[str]) -> None:
@@ -161,11 +155,19 @@ def _check_names(names: Iterable[str]) -> None:
 
 def _ids(table: Table, name: str, column: pa.Array) -> pa.Array:
     if is_text(column):
+        if (
+            pc.any(pc.match_substring(column, "E+")).as_py()
+            and pc.any(pc.match_substring_regex(column, r"^\d[.,]\d+E\+\d+$")).as_py()
+        ):
+            raise SteelyardError(
+                f"A spreadsheet has cut ids in column '{name}' of {table.origin} to forms like "
+                "1.2E+15. Export the file again, with the column as text."
+            )
         return column
     if pa.types.is_signed_integer(column.type):
         return column.cast(pa.int64())
     if pa.types.is_floating(column.type):
-        exact = 2 ** (24 if column.type == pa.float32() else 53)
+        exact = 2**24 if column.type == pa.float32() else 10**15
         if (pc.max(pc.abs(column)).as_py() or 0) >= exact:
             raise SteelyardError(
                 f"The ids in column '{name}' of {table.origin} are stored as floating-point "

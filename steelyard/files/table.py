@@ -1,15 +1,16 @@
 """A table as some reader found it, before its columns become codes and numbers."""
 
+import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+import numpy as np
 import pyarrow as pa
 
 from steelyard.errors import SteelyardError
-from steelyard.methods.arrays import Index
+from steelyard.methods.arrays import Index, Mask
 
-Choose = Callable[[Sequence[str]], Sequence[int]]
-"""Given a header, the positions of the columns to load. The rest are never held in memory."""
+MAX_ROWS = 20_000_000
 
 
 @dataclass(eq=False)
@@ -26,29 +27,68 @@ class Table:
     """Each row's number, where they are not consecutive."""
     notes: list[str] = field(default_factory=list)
     """What the reader assumed."""
+    value_labels: dict[str, dict[str, str]] = field(default_factory=dict)
+    user_missing: dict[str, list[str]] = field(default_factory=dict)
+    """The codes in each column that a statistical package marks as missing."""
+    delimiter: str = ""
 
     def row(self, position: int) -> int:
         return self.first_row + position if self.rows is None else int(self.rows[position])
 
+    def row_numbers(self) -> Index:
+        return self.first_row + np.arange(self.size) if self.rows is None else self.rows
+
     def place(self, position: int) -> str:
         return f"{self.origin}, row {self.row(position)}"
+
+    def keeping(self, kept: Mask) -> "Table":
+        if kept.all():
+            return self
+        columns = {name: column.filter(kept) for name, column in self.columns.items()}
+        return replace(self, columns=columns, size=int(kept.sum()), rows=self.row_numbers()[kept])
+
+
+def name_key(name: str) -> str:
+    """A column's name without its case, Unicode form and stray spaces."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("\ufeff", "").split())
 
 
 def find_column(name: str, header: Sequence[str], origin: str) -> int | None:
     matches = [position for position, column in enumerate(header) if column == name]
+    if not matches:
+        key = name_key(name)
+        matches = [position for position, column in enumerate(header) if name_key(column) == key]
     if len(matches) > 1:
         raise SteelyardError(f"{origin} has {len(matches)} columns called '{name}'. Rename one.")
     return matches[0] if matches else None
 
 
-def choosing(names: Sequence[str] | None, origin: str) -> Choose:
-    """Chooses those of the names that the header has, or with no names every column."""
+@dataclass(frozen=True)
+class Wanted:
+    """What a reader is to look for."""
 
-    def choose(header: Sequence[str]) -> list[int]:
-        found = (find_column(name, header, origin) for name in (header if names is None else names))
+    names: Sequence[str] = ()
+    everything: bool = False
+    """Load the other columns too. Otherwise they are never held in memory."""
+    also: Callable[[str], object] | None = None
+    """Recognises further cells as names of columns."""
+
+    def score(self, cells: Sequence[str]) -> int:
+        """How much a row looks like the header."""
+        named = set(map(name_key, self.names)) & set(map(name_key, cells))
+        return 2 * len(named) + bool(self.also and any(map(self.also, cells)))
+
+    def choose(self, header: Sequence[str], origin: str) -> list[int]:
+        found = (
+            find_column(name, header, origin)
+            for name in (header if self.everything else self.names)
+        )
         return sorted({position for position in found if position is not None})
 
-    return choose
+
+def check_rows(count: int, origin: str) -> None:
+    if count > MAX_ROWS:
+        raise SteelyardError(f"{origin} has over {MAX_ROWS:,} rows, the limit. Split the survey.")
 
 
 def whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:

@@ -11,7 +11,7 @@ from steelyard.methods.arrays import Block, Index, Mask, Vector, sums_by
 from steelyard.methods.cells import Cells
 from steelyard.methods.controls import Control
 from steelyard.methods.design import Design
-from steelyard.methods.replicates.factors import Replicates
+from steelyard.methods.replicates.factors import Replicates, check_results
 from steelyard.methods.steps import build_step
 from steelyard.methods.steps.step import Incoming, Setting, Step, StepFailure
 from steelyard.methods.threads import single_threaded_blas
@@ -68,6 +68,9 @@ class Chain:
     def _step(self, name: str, settings: StepSettings) -> tuple[Step, Incoming]:
         known = self.units, self.status, self.design, self.replicates, self.controls
         step = build_step(settings, Setting(name, *known, self.weights, self.carrying))
+        check_results(
+            len(step.ledger.labels), self.replicates, f"Step '{name}' has", "classes or controls"
+        )
         totals = sums_by(step.groups, self.weights, step.keeps.size)[:, None]
         return step, Incoming(totals, np.ones_like(totals) if step.psus is not None else None)
 

@@ -11,6 +11,10 @@ from steelyard.methods.arrays import Index
 
 _NUMBER = re.compile(r"([+-]?)0*(\d+)(?:\.(\d*?)0*)?", re.ASCII)
 _DIGITS = re.compile(r"(\d+)", re.ASCII)
+_TOTAL = re.compile(
+    r"(grand |sub-?)?(totals?|totale|totaal|totalt|insgesamt|gesamt|zusammen|summe|ensemble)\b"
+    r"|(all|alle|both|sum)( ages| sexes| genders| persons| regions| areas)?$"
+)
 _BOOLEANS = {"true": "1", "false": "0"}
 
 
@@ -21,6 +25,10 @@ def folded(label: str) -> str:
         sign, whole, fraction = number.groups()
         return sign.strip("+") + whole + (f".{fraction}" if fraction else "")
     return _BOOLEANS.get(text, text)
+
+
+def names_a_total(label: str) -> bool:
+    return _TOTAL.match(label.strip(" .").casefold()) is not None
 
 
 def natural_key(label: str) -> tuple[float, list[str | int], str]:
@@ -41,6 +49,8 @@ class Categories:
     """In natural order."""
     value_labels: Mapping[str, str] = field(default_factory=dict)
     """The names that a statistical package gave to the codes."""
+    missing: Sequence[str] = ()
+    """The codes that mean no value where the column is an outcome."""
 
     @cached_property
     def _positions(self) -> dict[str, int]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from steelyard.errors import Problems, SteelyardError, counted, figure, listing, suggestion
 from steelyard.methods.arrays import Mask, Vector
+from steelyard.methods.codes import names_a_total
 from steelyard.methods.units import Crossing, Units
 
 AGREEMENT = 1e-9
@@ -68,7 +69,8 @@ def rows_of(controls: Sequence[Control], by: Sequence[str], of: str | None) -> l
         filled = [*by, *(["of"] if of else []), "total"]
         raise SteelyardError(
             f"The controls have no rows for {margin_name(by, of)}. Add rows that fill in only "
-            f"{', '.join(filled)}. They now hold: {listing(held, limit=10) or 'nothing'}."
+            f"{', '.join(filled)}, or make them with the file's `sum_by`. They now hold: "
+            f"{listing(held, limit=10) or 'nothing'}."
         )
     return rows
 
@@ -112,11 +114,12 @@ def match_margin(
     missing = [number for number in range(len(crossing)) if number not in matched]
     spare = [crossing.labels[number] for number in missing]
     if empty is not None:
-        empty += unmatched
-    for row in unmatched[: _MOST_PROBLEMS if empty is None else 0]:
+        empty += [row for row in unmatched if not _is_total(row, rows)]
+        unmatched = [row for row in unmatched if row not in empty]
+    for row in unmatched[:_MOST_PROBLEMS]:
         problems.append(
             f"{user}: control {row.label} ({row.place}) is {figure(row.total)}, but the sample "
-            f"has no unit to carry it.{_remedy(row, spare)}"
+            f"has no unit to carry it.{_remedy(row, rows, spare)}"
         )
     for number in missing[:_MOST_PROBLEMS]:
         members = crossing.codes == number
@@ -137,7 +140,20 @@ def match_margin(
     return Margin(crossing, of, np.array([matched[n].total for n in range(len(crossing))]))
 
 
-def _remedy(row: Control, spare: Sequence[str]) -> str:
+def _is_total(row: Control, rows: Sequence[Control]) -> bool:
+    """Whether one of the row's categories is called a total, or holds half of the whole margin."""
+    whole = np.nansum([other.total for other in rows])
+    for column, code in row.categories.items():
+        own = np.nansum([other.total for other in rows if other.categories[column] == code])
+        several = len({other.categories[column] for other in rows}) > 2
+        if names_a_total(code) or (several and abs(2 * own - whole) <= 1e-4 * whole):
+            return True
+    return False
+
+
+def _remedy(row: Control, rows: Sequence[Control], spare: Sequence[str]) -> str:
+    if _is_total(row, rows):
+        return " It looks like a total among its parts: leave it out with the file's `where`."
     return suggestion(row.label, spare) or " Merge the category with another, in both files."
 
 

@@ -11,11 +11,10 @@ import pandas as pd
 import pyarrow as pa
 
 from steelyard.errors import SteelyardError
-from steelyard.files.durable import replacing
+from steelyard.files.durable import replacing, write_text
 from steelyard.files.writers import write_table, write_workbook
 from steelyard.progress import announce
 from steelyard.report.declarations import in_r, in_stata
-from steelyard.report.pages import write_page
 from steelyard.report.run_report import run_report
 from steelyard.store.stored_run import StoredRun
 from steelyard.survey.result import replicate_tables
@@ -121,4 +120,4 @@ def export(run: StoredRun, folder: Path, form: str | None = None) -> list[Path]:
 def export_failure(run: StoredRun, folder: Path) -> None:
     """A failed run has only its report, which must not pass for that of earlier weights."""
     name = f"report-{run.name}.html" if any(folder.glob("weights.*")) else REPORT
-    write_page(folder / name, run_report(run._store, run.name))
+    write_text(folder / name, run_report(run._store, run.name))

@@ -1,14 +1,12 @@
 """Filling in the HTML templates. Everything but the charts is escaped."""
 
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from steelyard.errors import SteelyardError, counted
-from steelyard.files.durable import replacing
+from steelyard.errors import counted
 from steelyard.report.formatting import gate_result, printable, shown
 
 
@@ -37,12 +35,3 @@ def _environment() -> Environment:
 
 def render(template: str, **content: Any) -> str:
     return _environment().get_template(template).render(**content)
-
-
-def write_page(path: Path, page: str) -> None:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with replacing(path) as temporary:
-            temporary.write_text(page, encoding="utf-8")
-    except OSError as error:
-        raise SteelyardError(f"{path} cannot be written: {error.strerror}.") from None

@@ -33,7 +33,7 @@ def column_hashes(sample: Sample) -> dict[str, str]:
             labels, values = "\0".join(column.cast(pa.string()).to_pylist()), np.zeros(0)
         else:
             found = sample.categories(name)
-            labels = digest(found.labels, dict(found.value_labels))
+            labels = digest(found.labels, dict(found.value_labels), sorted(found.missing))
             values = found.codes.astype(float)
         content = np.nan_to_num(values + 0.0, nan=np.inf).astype("<f8").tobytes()
         hashes[name] = digest(labels, hashlib.sha256(content).hexdigest())

@@ -43,7 +43,11 @@ def stored_inputs(run: Database, recipe: Recipe) -> Inputs:
     rows = run.table("SELECT file_row FROM units ORDER BY unit")[0].to_numpy()
     source = Table(origin, data.column_names, {}, data.num_rows, rows=rows)
     columns = {name: whole(data[name]) for name in data.column_names}
-    return Inputs(Sample(recipe.design.id, columns, dict(labels), source), stored_controls(run))
+    missing = dict(
+        run.execute("SELECT name, list(code) FROM missing_codes GROUP BY name").fetchall()
+    )
+    sample = Sample(recipe.design.id, columns, dict(labels), source, missing)
+    return Inputs(sample, stored_controls(run))
 
 
 def _matrix(lists: pa.ChunkedArray, width: int) -> Block:

@@ -19,7 +19,7 @@ from steelyard.store.database import Database
 from steelyard.store.fingerprints import column_hashes
 from steelyard.survey.inputs import is_used
 
-_SAMPLE_TABLES = ("sample_columns", "value_labels", "units")
+_SAMPLE_TABLES = ("sample_columns", "value_labels", "missing_codes", "units")
 _DESIGN_TABLES = ("psus", "unit_psus", "replication", "replicates", "factor_levels")
 _STAGE_TABLES = (
     *("stages", "weights", "step_groups", "parameters", "summaries"),
@@ -51,8 +51,10 @@ def save_sample(run: Database, sample: Sample, status: Index) -> None:
         run.insert_rows(
             "value_labels", [{"code": k, "label": v} for k, v in labels.items()], name=name
         )
+    for name, codes in sample.missing.items():
+        run.insert_rows("missing_codes", [{"code": code} for code in codes], name=name)
     assert sample.source
-    rows = units + sample.source.first_row if sample.source.rows is None else sample.source.rows
+    rows = sample.source.row_numbers()
     statuses = pa.DictionaryArray.from_arrays(status.astype(np.int8), STATUSES)
     run.insert("units", {"unit": units, "id": sample.ids, "file_row": rows, "status": statuses})
 

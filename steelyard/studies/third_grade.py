@@ -6,6 +6,7 @@ import numpy as np
 
 from steelyard.errors import Problems, SteelyardError, listing
 from steelyard.files.readers import read_file
+from steelyard.files.table import Wanted
 from steelyard.files.values import plain, to_numbers
 from steelyard.methods.arrays import Vector, ranks, representatives, varies_within
 from steelyard.studies.sampling import Population
@@ -50,7 +51,7 @@ def read_third_grade(path: Path) -> Population:
 
 
 def _read(path: Path) -> dict[str, Vector]:
-    table = read_file(path, "population", _COLUMNS)
+    table = read_file(path, "population", Wanted(_COLUMNS))
     if missing := [name for name in _COLUMNS if name not in table.header]:
         raise SteelyardError(
             f"{path.name} has no column {listing(missing, limit=8)}. Pass {SOURCE}."

@@ -1,19 +1,19 @@
 """Reading everything that a cycle needs."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from steelyard.errors import Problems, SteelyardError
-from steelyard.files.controls import read_controls
+from steelyard.files.controls import read_controls, wanted_in
 from steelyard.files.readers import read_file, read_frame
 from steelyard.files.recipe_file import Survey
 from steelyard.files.sample import Sample, clean_sample, columns_to_load
-from steelyard.files.table import Table
+from steelyard.files.table import Table, Wanted
 from steelyard.methods.controls import Control
-from steelyard.schemas.recipe import Recipe, SourceSettings
+from steelyard.schemas.recipe import Recipe
+from steelyard.schemas.sources import ControlsSettings, SourceSettings
 
 
 @dataclass(eq=False)
@@ -25,29 +25,48 @@ class Inputs:
 
 
 def _read(
-    survey: Survey, source: Any, cycle: str, role: str, names: Sequence[str] | None = None
+    survey: Survey, given: Any, settings: SourceSettings, cycle: str, role: str, wanted: Wanted
 ) -> Table:
-    if isinstance(source, SourceSettings):
-        return read_file(survey.path(source, cycle), role, names)
-    if isinstance(source, str | PathLike):
-        return read_file(Path(source), role, names)
-    return read_frame(source, role, names)
+    if given is None:
+        return read_file(survey.path(settings, cycle), role, wanted, settings)
+    if isinstance(given, str | PathLike):
+        return read_file(Path(given), role, wanted, settings)
+    return read_frame(given, role, wanted)
 
 
 def load_controls(survey: Survey, cycle: str, given: Any = None) -> tuple[list[Control], list[str]]:
-    """The cycle's controls, and what was assumed in reading them."""
-    sources = survey.recipe.controls if given is None else given
-    sources = sources if isinstance(sources, list | tuple) else [sources]
-    if survey.recipe.calibrations() and not sources:
+    """The cycle's controls, and what was assumed in reading them.
+
+    Tables that are `given` take the place of the recipe's files in turn, and keep their settings.
+    """
+    recipe = survey.recipe
+    sources = list(recipe.controls)
+    tables = (
+        [None] * len(sources)
+        if given is None
+        else given
+        if isinstance(given, list | tuple)
+        else [given]
+    )
+    if len(tables) != len(sources):
+        if any(set(source.model_dump(exclude_defaults=True)) - {"file"} for source in sources):
+            raise SteelyardError(
+                f"The recipe has settings for {len(sources)} controls files. Give as many."
+            )
+        sources = [ControlsSettings()] * len(tables)
+    if recipe.calibrations() and not tables:
         raise SteelyardError("The recipe has a `calibrate` step, but no `controls` file.")
-    controls, notes, problems = [], [], Problems()
-    for source in sources:
+    controls, notes, problems, names = [], [], Problems(), recipe.control_columns()
+    for source, settings in zip(tables, sources, strict=True):
         with problems.collect():
-            table = _read(survey, source, cycle, "controls")
-            controls += read_controls(table, cycle)
-            notes += table.notes
+            table = _read(
+                survey, source, settings, cycle, "controls", wanted_in(settings, names, cycle)
+            )
+            rows, assumed = read_controls(table, settings, names, cycle)
+            controls += rows
+            notes += assumed
     problems.refuse()
-    return controls, notes
+    return controls, list(dict.fromkeys(notes))
 
 
 def load_inputs(
@@ -56,11 +75,12 @@ def load_inputs(
     """Adds to `problems` whatever still lets the rest be checked, and refuses otherwise."""
     recipe, inputs = survey.recipe, None
     with problems.collect():
-        source = recipe.sample if sample is None else sample
-        if source is None:
+        if sample is None and recipe.sample is None:
             raise SteelyardError("The recipe names no `sample` file.")
-        table = _read(survey, source, cycle, "sample", columns_to_load(recipe))
-        inputs = Inputs(clean_sample(table, recipe, problems), [], table.notes)
+        wanted = Wanted(columns_to_load(recipe))
+        table = _read(survey, sample, recipe.sample or SourceSettings(), cycle, "sample", wanted)
+        units, assumed = clean_sample(table, recipe, problems)
+        inputs = Inputs(units, [], assumed)
     with problems.collect():
         rows, notes = load_controls(survey, cycle, controls)
         if inputs:

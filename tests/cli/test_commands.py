@@ -109,3 +109,24 @@ def test_the_demo_replaces_no_file_of_the_users(bench):
     before = (bench.folder / "survey.yaml").read_text()
     assert "would be lost" in bench("demo", ".").err
     assert (bench.folder / "survey.yaml").read_text() == before
+
+
+def test_a_drafted_recipe_needs_only_the_totals_and_replaces_nothing(bench):
+    sample = make_sample()
+    sample.to_csv("my sample.csv", sep=";", decimal=",", index=False)
+    bench.ok("init", "my sample.csv")
+    assert "controls.csv, row 2) has no total" in bench("check").err
+    controls = pd.read_csv("controls.csv")
+    controls["total"] = np.where(controls.sex.notna(), 4500, 3000)
+    controls.to_csv("controls.csv", index=False)
+    bench.ok("check")
+    assert steelyard.weigh("survey.yaml").estimates.df[0] == 9
+    assert "already exists" in bench("init", "my sample.csv").err
+
+
+def test_a_draft_does_not_guess_what_numeric_outcome_codes_mean(bench):
+    make_sample().replace({"outcome": {"rr": 1, "nr": 2, "in": 3, "uk": 4}}).to_csv(
+        "s.csv", index=False
+    )
+    bench.ok("init", "s.csv")
+    assert "status > respondent" in bench("check").err

@@ -66,6 +66,6 @@ def test_a_column_can_be_both_codes_and_numbers():
 
 
 def test_a_missing_column_suggests_the_nearest():
-    assert "Did you mean 'Region'?" in refusal(
-        SAMPLE.rename(columns={"region": "Region"}), CONTROLS
+    assert "Did you mean 'regions'?" in refusal(
+        SAMPLE.rename(columns={"region": "regions"}), CONTROLS
     )

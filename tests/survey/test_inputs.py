@@ -84,11 +84,11 @@ def test_ids_in_a_csv_keep_their_zeros_and_their_order(tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "words"),
     [
-        ("s.csv", b"", "cannot be read"),
-        ("s.csv", b"id,y\n", "0 rows"),
-        ("s.csv", b"id,y\n1,2\n3\n", "cannot be read"),
+        ("s.csv", b"", "is empty"),
+        ("s.csv", b"id,y\n", "no rows"),
+        ("s.csv", b"id,y\n1,2\n3\n", "row 3 has 1 value,"),
         ("s.csv", b"id,y,y\n1,2,3\n", "2 columns called 'y'"),
-        ("s.parquet", b"id,y\n1,2\n", "cannot be read"),
+        ("s.parquet", b"id,y\n1,2\n", "not a Parquet file"),
     ],
 )
 def test_a_broken_file_is_refused(tmp_path, name, content, words):

@@ -12,6 +12,7 @@ from steelyard.methods.chain import Chain
 from steelyard.methods.estimates.intervals import with_intervals
 from steelyard.methods.estimates.replicated import ReplicateTotals
 from steelyard.methods.estimates.targets import Targets, build_targets
+from steelyard.methods.replicates.factors import check_results
 from steelyard.methods.sweep import Execution, sweep
 from steelyard.methods.variance import ESTIMATORS, variances
 from steelyard.methods.variance.analysis import Analysis, Variance
@@ -51,6 +52,7 @@ def _nothing(_: object) -> None:
 
 def analyse(chain: Chain, targets: Targets, execution: Execution | None = None) -> Analysis:
     replicated: Block = np.zeros((len(targets), 0))
+    check_results(len(targets), chain.replicates, "`estimates` has", "rows")
     if len(chain.replicates):
         values = sparse.vstack([targets.numerators, targets.denominators], format="csr")
         chain, totals = sweep(chain, ReplicateTotals(chain, values), execution)

@@ -163,7 +163,8 @@ def _targets(chain: Chain, request: EstimateSettings) -> Iterator[Targets]:
 
 def _proportions(chain: Chain, request: EstimateSettings, column: str) -> Iterator[Targets]:
     found = chain.units.categories(column)
-    domains = _Domains(chain, request, found.codes >= 0)
+    missing = [-1, *(code for code in found.find(found.missing) if code is not None)]
+    domains = _Domains(chain, request, ~np.isin(found.codes, missing))
     codes, intervals = (
         found.codes[domains.members],
         [request.interval or "logit"] * len(domains.labels),

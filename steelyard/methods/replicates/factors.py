@@ -14,6 +14,7 @@ from steelyard.schemas.design import ReplicateSettings
 
 MAX_REPLICATES = 20_000
 MAX_FACTORS = 2_000_000_000
+MAX_RESULTS = 50_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,15 @@ class Replicates:
 
 def no_replicates(psus: int) -> Replicates:
     return Replicates("none", np.ones(1), np.zeros((0, psus), np.uint8), np.zeros(0), 0)
+
+
+def check_results(rows: int, replicates: Replicates, subject: str, noun: str) -> None:
+    """Refuse a table with a row for each of many things and a column for each replicate."""
+    if rows * (len(replicates) + 1) > MAX_RESULTS:
+        raise SteelyardError(
+            f"{subject} {rows:,} {noun} in {len(replicates):,} replicates. The limit for their "
+            f"product is {MAX_RESULTS:,}. Use fewer of one or the other."
+        )
 
 
 def check_size(count: int, psus: int, advice: str) -> None:
