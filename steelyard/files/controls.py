@@ -1,5 +1,6 @@
 """Control totals, from a table with one row a control or from an agency's own layout."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -27,6 +28,7 @@ from steelyard.schemas.sources import ControlsSettings
 
 TOTAL, OF, CYCLE = "total", "of", "cycle"
 MAX_CONTROL_ROWS = 1_000_000
+_REMARKS = re.compile(r"(note|comment|remark|source|description|footnote)s?$")
 _FLAGS = r"^(.*[\d:]) ?[A-Za-z]{1,4}$"
 
 
@@ -180,6 +182,30 @@ def read_controls(
     return _rows(found, settings, names), table.notes + found.notation.notes
 
 
+def _without_remarks(
+    rows: list[Control], unused: list[str], names: Sequence[str], table: Table
+) -> list[Control]:
+    """A column that the recipe does not know marks another margin, unless it only describes rows.
+
+    Its name may say so. Or all the recipe's rows fill it in, and still differ without it.
+    """
+    own = [row for row in rows if row.categories.keys() & set(names)]
+    remarks = [
+        name
+        for name in unused
+        if _REMARKS.match(name_key(name)) or (own and all(name in row.categories for row in own))
+    ]
+    bare = [
+        replace(r, categories={k: v for k, v in r.categories.items() if k not in remarks})
+        for r in rows
+    ]
+    bare = [row for row in bare if row.categories or not np.isnan(row.total)]
+    if not remarks or len({(row.of, *row.categories.items()) for row in bare}) < len(bare):
+        return rows
+    table.notes.append(f"{table.origin}: {listing(remarks)} describes the rows, and was ignored.")
+    return bare
+
+
 def _rows(found: Columns, settings: ControlsSettings, names: Sequence[str]) -> list[Control]:
     table, totals = found.table, found.numbers(TOTAL)
     spelt = {name_key(name): name for name in names}
@@ -198,7 +224,7 @@ def _rows(found: Columns, settings: ControlsSettings, names: Sequence[str]) -> l
         if categories or not np.isnan(totals[row]):
             rows.append(Control(categories, of, float(totals[row]), table.place(row)))
     if not settings.sum_by:
-        return rows
+        return _without_remarks(rows, [name for name in columns if name not in names], names, table)
     known = replace(table, header=list(columns))
     margins = [[known.header[_position(known, name)] for name in by] for by in settings.sum_by]
     controls = summed(rows, margins)

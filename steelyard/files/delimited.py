@@ -161,8 +161,8 @@ class _Reader:
                     raise SteelyardError(
                         f"{self.origin}, row {first + len(rows)} has "
                         f"{counted(len(cells), 'value')}, "
-                        f"but the header has {self.filled}. Complete the row, or put quotes around values "
-                        f"that hold {_DELIMITERS[self.delimiter]}."
+                        f"but the header has {self.filled}. Complete the row, or put quotes "
+                        f"around values that hold {_DELIMITERS[self.delimiter]}."
                     )
                 rows.append([cells[p] or None if p < len(cells) else None for p in self.chosen])
         except csv.Error:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from datetime import date, timedelta
 
 from steelyard.errors import MissingInput, SteelyardError, listing
 from steelyard.files.table import name_key
@@ -54,16 +55,23 @@ def period_of(text: str, day_first: bool | None = None) -> Period | None:
     return year, None if month is None else int(month)
 
 
+def _from_serial(text: str) -> str:
+    """A date that has lost its format in a spreadsheet is a count of days."""
+    if re.fullmatch(r"[2-6]\d{4}", text):
+        return (date(1899, 12, 30) + timedelta(int(text))).isoformat()
+    return text
+
+
 def _day_first(texts: Sequence[str], origin: str) -> bool:
     """A part above 12 is the day. So is one that stays the same while the other moves."""
-    dates = [found for text in texts if (found := _EITHER_WAY.fullmatch(_key(text)))]
-    firsts, seconds = ({int(date[n]) for date in dates} for n in (1, 2))
+    dates = list(filter(None, (_EITHER_WAY.fullmatch(_key(text)) for text in texts)))
+    firsts, seconds = ({int(found[n]) for found in dates} for n in (1, 2))
     high = [max(parts, default=0) > 12 for parts in (firsts, seconds)]
     if high[0] != high[1]:
         return high[0]
     if not any(high) and (len(firsts) == 1) != (len(seconds) == 1):
         return len(firsts) == 1
-    if doubtful := [date[0] for date in dates if int(date[1]) != int(date[2])]:
+    if doubtful := [found[0] for found in dates if int(found[1]) != int(found[2])]:
         raise SteelyardError(
             f"In {origin}, the cycle '{doubtful[0]}' could have the day or the month first. Give "
             "`dates: dmy` or `dates: mdy` with the file's name in the recipe."
@@ -78,7 +86,7 @@ def of_cycle(
     chosen, notes = [text for text in texts if name_key(text) == name_key(cycle)], []
     if wanted := period_of(cycle):
         day_first = dates == "dmy" if dates else _day_first(texts, origin)
-        periods = {text: period_of(text, day_first) for text in texts}
+        periods = {text: period_of(_from_serial(text), day_first) for text in texts}
         chosen = [text for text, period in periods.items() if period == wanted]
         near = {
             t: p

@@ -36,7 +36,7 @@ def _some(rows: list[Row], noun: str, why: str) -> str:
 def _stage(run: Database, stage: Row, earlier: Any) -> tuple[Row, Any]:
     name, weights = stage["stage"], figures.weights_after(run, stage["stage"])
     kind = run.value("SELECT kind FROM stages WHERE stage = $stage", stage=name)
-    section = stage | {"kind": kind, "table": None, "rows": [], "charts": [], "merges": []}
+    section: Row = stage | {"kind": kind, "table": None, "rows": [], "charts": [], "merges": []}
     if weights.size:
         section["charts"].append(charts.histogram("Distribution of the weights", weights, earlier))
     if name != "base":

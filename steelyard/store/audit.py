@@ -129,7 +129,7 @@ def _unit(run: Database, unit_id: str, replicate: int) -> Tables:
     if replicate:
         for row, factor in zip(rows, _replicate_factors(run, unit, replicate), strict=True):
             row["factor"] = factor
-    path, weight = [], rows[0]["weight"] if rows else None
+    path, weight = [], rows[0]["weight"] if rows else 0.0
     for row in rows:
         factor = 1.0 if row["factor"] is None else row["factor"]
         lines = [line["class_or_control"] for line in sums if line["stage"] == row["stage"]]

@@ -25,6 +25,7 @@ def test_day_and_month_are_told_apart_by_the_whole_column_or_asked_for():
     assert of_cycle(["01/02/2026", "01/03/2026"], "2026-02", None, "f")[0] == ["01/02/2026"]
     assert of_cycle(["02/01/2026", "03/01/2026"], "2026-02", None, "f")[0] == ["02/01/2026"]
     assert of_cycle(["01/02/2026"], "2026-01", "mdy", "f")[0] == ["01/02/2026"]
+    assert of_cycle(["46296", "46327"], "2026-11", None, "f")[0] == ["46327"]
     with pytest.raises(steelyard.SteelyardError, match="`dates: dmy`"):
         of_cycle(["01/02/2026"], "2026-02", None, "f")
 

@@ -77,6 +77,7 @@ TEXTS = {
         "Survey, wave 3\n\n" + text(f) + "\nSource: office, 2026\n* provisional\n"
     ),
     "padded titles": lambda f: padded(f, ["Table 1", ""]) + text(f) + padded(f, ["", "Notes:"]),
+    "a column of remarks": lambda f: text(f.assign(origin=[f"table {n}" for n in range(len(f))])),
     "empty rows": lambda f: text(f).replace("\n", "\n\n" + padded(f, [""]), 3),
     "empty columns": lambda f: "".join(f",{line},,\n" for line in text(f).splitlines()),
     "trailing separators": lambda f: text(f).replace("\n", ",\n").replace(",\n", "\n", 1),

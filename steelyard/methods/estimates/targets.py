@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -36,7 +37,7 @@ class Distribution:
         """The least value with at least this share at or below it."""
         if not (self.values.size and 0 <= probability <= 1 + 1e-12):
             return np.nan
-        position = np.searchsorted(self.shares, probability - 1e-12)
+        position = int(np.searchsorted(self.shares, probability - 1e-12))
         return float(self.values[min(position, self.values.size - 1)])
 
 
@@ -64,10 +65,10 @@ class Targets:
         return len(self.names)
 
     def select(self, rows: Sequence[int]) -> "Targets":
-        parts = (getattr(self, part.name) for part in fields(self))
-        return Targets(
-            *([p[r] for r in rows] if isinstance(p, list) else p[list(rows)] for p in parts)
-        )
+        def chosen(part: Any) -> Any:
+            return [part[row] for row in rows] if isinstance(part, list) else part[list(rows)]
+
+        return Targets(*(chosen(getattr(self, part.name)) for part in fields(self)))
 
     def values(self, numerators: Block, denominators: Block) -> Block:
         """Estimates from weighted sums of the matrices; NaN where a denominator vanishes."""
@@ -150,7 +151,7 @@ def _targets(chain: Chain, request: EstimateSettings) -> Iterator[Targets]:
         yield from _proportions(chain, request, request.proportion)
         return
     columns = [chain.units.numbers(column) for column in request.number_columns()]
-    domains = _Domains(chain, request, ~np.isnan(columns).any(axis=0))
+    domains = _Domains(chain, request, ~np.isnan(sum(columns[1:], columns[0])))
     values = [column[domains.members] for column in columns]
     if request.quantile:
         yield from _quantiles(request, domains, values[0], chain.weights[domains.members])

@@ -74,6 +74,7 @@ def hadamard(order: int) -> Index:
     if order == 2:
         return two
     first, second, factor = _ways(order)
+    signs: Index
     if factor:
         signs = np.kron(hadamard(factor), hadamard(order // factor))
     elif first:

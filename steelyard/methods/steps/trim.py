@@ -7,7 +7,7 @@ not trimmed merely because its PSU was drawn twice.
 import numpy as np
 
 from steelyard.errors import counted, figure
-from steelyard.methods.arrays import Block, Index, Vector, quotient, summing
+from steelyard.methods.arrays import Block, Index, Mask, Vector, quotient, summing
 from steelyard.methods.steps.step import (
     Incoming,
     Ledger,
@@ -120,7 +120,7 @@ class Trimming(Step):
         factors[-1] = 1
         return factors
 
-    def _trimmed(self, incoming: Incoming, parameters: Block) -> Block:
+    def _trimmed(self, incoming: Incoming, parameters: Block) -> Mask:
         return self._each(incoming)[2] * parameters[1:][self._class_of] > parameters[0]
 
     def pullback(self, incoming: Incoming, parameters: Block, sums: Block) -> Pullback:
