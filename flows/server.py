@@ -65,13 +65,15 @@ class _Child:
 @contextmanager
 def _loading() -> Iterator[None]:
     """Imports make no garbage, and looking for it takes a third of their time."""
-    collecting = gc.isenabled()
+    if "great_expectations" in sys.modules or not gc.isenabled():
+        yield
+        return
     gc.disable()
     try:
         yield
     finally:
-        if collecting:
-            gc.enable()
+        gc.freeze()
+        gc.enable()
 
 
 def _keep_loopback_local() -> None:

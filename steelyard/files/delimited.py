@@ -89,7 +89,7 @@ class _Reader:
             [given.replace("tab", "\t")] if given else declared[1] if declared else _DELIMITERS
         )
         tried = []
-        for delimiter in choices:
+        for delimiter in [mark for mark in choices if mark in text] or list(choices)[:1]:
             records = list(islice(_records(text, delimiter), HEAD_ROWS))
             rows = [cells for cells, _ in records]
             row = find_header(rows, self.wanted, self.settings.header_row, self.origin)

@@ -184,6 +184,8 @@ def _check_ids(table: Table, name: str, ids: pa.Array) -> None:
             f"The id column '{name}' of {table.origin} is blank in row "
             f"{listing(rows, total=ids.null_count)}. Give every unit an id."
         )
+    elif pc.all(pc.less(ids[:-1], ids[1:])).as_py():
+        return
     counts = ids.drop_null().value_counts()
     repeated = counts.field("values").filter(pc.greater(counts.field("counts"), 1))
     if len(repeated):

@@ -3,6 +3,7 @@
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -48,6 +49,7 @@ class Table:
         return replace(self, columns=columns, size=int(kept.sum()), rows=self.row_numbers()[kept])
 
 
+@lru_cache(maxsize=4096)
 def name_key(name: str) -> str:
     """A column's name without its case, Unicode form and stray spaces."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("\ufeff", "").split())
@@ -92,4 +94,6 @@ def check_rows(count: int, origin: str) -> None:
 
 
 def whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    if not isinstance(column, pa.ChunkedArray):
+        return column
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()

@@ -18,9 +18,12 @@ Sparse: TypeAlias = Any
 
 def renumber(codes: Index) -> Index:
     """Number the distinct non-negative codes 0, 1, 2 ..., keeping their order."""
-    if codes.size and codes.max() < 4 * codes.size + 1024:
-        numbers = np.cumsum(np.bincount(codes) > 0) - 1
-        return numbers[codes]
+    if codes.size and (largest := int(codes.max())) < 16 * codes.size + 1024:
+        seen = np.zeros(largest + 1, dtype=bool)
+        seen[codes] = True
+        present, numbers = np.flatnonzero(seen), np.empty(largest + 1, dtype=np.int64)
+        numbers[present] = np.arange(present.size)
+        return numbers.take(codes)
     return np.unique(codes, return_inverse=True)[1]
 
 
@@ -82,3 +85,9 @@ def quotient(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Block:
     result = np.full(shape, otherwise, dtype=float)
     np.divide(numerator, denominator, out=result, where=np.asarray(denominator) != 0)
     return result
+
+
+def few_moved(factors: Block) -> Index | None:
+    """The rows that hold a factor other than 1, if they are few, as in a block of a jackknife."""
+    moved = np.flatnonzero((factors != 1).any(axis=1))
+    return moved if 8 * moved.size < len(factors) else None

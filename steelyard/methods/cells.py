@@ -1,11 +1,16 @@
 """Cells: sets of units that every step treats alike, and so share one adjustment."""
 
 from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
 
 from steelyard.methods.arrays import (
+    Block,
     Sparse,
     Vector,
     combine,
+    few_moved,
     matrix,
     representatives,
     summing,
@@ -36,6 +41,20 @@ class Cells:
     def by_psu(self, values: Vector | float) -> Sparse:
         """Totals of unit values, as cells by PSUs. Times PSU factors, they give cell totals."""
         return matrix(self.of, self.psu_of_unit, values, (len(self), self._psus))
+
+    @cached_property
+    def _base_by_psu(self) -> Sparse:
+        return self.base.tocsc()
+
+    def base_weights(self, psu_factors: Block) -> Block:
+        """Cells by replicates."""
+        if (moved := few_moved(psu_factors)) is None:
+            return np.asarray(self.base @ psu_factors)
+        still = np.ones(len(psu_factors))
+        still[moved] = 0
+        weights = self._base_by_psu[:, moved] @ psu_factors[moved]
+        weights += (self.base @ still)[:, None]
+        return np.asarray(weights)
 
     def totals(self, values: Vector) -> Vector:
         return sums_by(self.of, values, len(self))

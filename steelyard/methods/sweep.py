@@ -1,7 +1,7 @@
 """Redoing every step in every replicate, a block of replicates at a time."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -14,7 +14,8 @@ from steelyard.methods.threads import map_in_order
 
 Seen = TypeVar("Seen")
 
-_BLOCK_VALUES = 300_000
+_FINE = 20_000
+_BLOCK_VALUES = 600_000
 _NARROWEST, _WIDEST = 8, 256
 
 
@@ -50,15 +51,26 @@ class Replicator:
     def __init__(self, chain: Chain) -> None:
         self.cells, self.replicates = chain.cells, chain.replicates
         self._steps = [(s.step, s.parameters, s.replicate_parameters) for s in chain.stages]
+        self._coarse: Replicator | None = None
+        # Steps before one that splits the cells into single units run on cells of their own.
+        fine = [stage.step.keeps.size > _FINE for stage in chain.stages]
+        if any(fine) and (first := fine.index(True)):
+            self._coarse = Replicator(chain.upto(first))
+            self._coarse_cell = self._coarse.cells.of[self.cells.members]
 
     def __call__(self, numbers: range) -> Pass:
         cells, psu_factors = self.cells, self.replicates.factors(numbers)
-        base = cells.base @ psu_factors
-        state = Pass(numbers, psu_factors, np.ones_like(base), base, [], [], [])
-        weights = base
-        for position, (step, full, known) in enumerate(self._steps):
-            if position:
-                weights = base * state.adjustments
+        base = cells.base_weights(psu_factors)
+        if self._coarse:
+            state = self._coarse(numbers)
+            state = replace(
+                state, adjustments=state.adjustments.take(self._coarse_cell, 0), base=base
+            )
+        else:
+            state = Pass(numbers, psu_factors, np.ones_like(base), base, [], [], [])
+        scratch = np.empty_like(base)
+        for position, (step, full, known) in list(enumerate(self._steps))[len(state.factors) :]:
+            weights = np.multiply(base, state.adjustments, out=scratch) if position else base
             copies = None if step.psus is None else psu_factors.take(step.psus, axis=0)
             incoming = Incoming(cells.sums[position] @ weights, copies)
             try:
@@ -70,7 +82,7 @@ class Replicator:
                 replicate = self.replicates.describe(numbers[failure.column])
                 raise Unweightable(failure.message(step.name, replicate)) from None
             factors = step.apply(incoming, parameters)
-            state.adjustments[:] *= factors.take(cells.groups[position], axis=0)
+            state.adjustments[:] *= factors.take(cells.groups[position], 0, scratch, "clip")
             state.incoming.append(incoming)
             state.parameters.append(parameters)
             state.factors.append(factors)
@@ -90,7 +102,8 @@ class _Job(Generic[Seen]):
 def blocks(chain: Chain, width: int | None = None) -> list[range]:
     """The full sample, then the replicates in blocks that stay in cache."""
     rows = max(len(chain.cells), len(chain.design.psus))
-    width = width or min(max(_BLOCK_VALUES // rows // 8 * 8, _NARROWEST), _WIDEST)
+    narrowest = _NARROWEST if rows > _BLOCK_VALUES // 3 else 2 * _NARROWEST
+    width = width or min(max(_BLOCK_VALUES // rows // 8 * 8, narrowest), _WIDEST)
     stop = len(chain.replicates) + 1
     return [range(1), *(range(start, min(start + width, stop)) for start in range(1, stop, width))]
 

@@ -75,9 +75,9 @@ class Draft:
         if not (keep_refused or stopped) and (reasons := failure_messages(self.run)):
             raise SteelyardError(*reasons, "No run was stored; `steelyard revise` would keep one.")
         self.run.execute("UPDATE run SET state = coalesce(state, $state)", state=COMPLETED)
-        name = self.run.value("SELECT run FROM run")
+        (about,) = self.run.rows("SELECT run, survey FROM run")
         self.run.seal()
-        self.store.commit(self.run.path, name)
+        self.store.commit(self.run.path, **about)
 
 
 @contextmanager

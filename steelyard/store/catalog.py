@@ -1,13 +1,16 @@
 """A store's folder: its list of runs, and the locks and renames that keep it whole."""
 
 import getpass
+import hashlib
 import os
 import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from copy import deepcopy
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import lru_cache
 from pathlib import Path
 
 from steelyard.errors import SteelyardError, listing
@@ -61,8 +64,9 @@ class Store:
             if not self._files():
                 return []
             self.prepare()
-        with Database(self._catalog) as catalog:
-            return catalog.rows(sql)
+        with storage(self._catalog):
+            content = self._catalog.read_bytes()
+        return deepcopy(_query(self._catalog, hashlib.sha256(content).digest(), sql))
 
     def runs(self, cycle: str | None = None) -> list[Row]:
         """The catalog's entries, oldest first, each saying whether it is the `published` one."""
@@ -174,10 +178,9 @@ class Store:
             with self.editing():
                 pass
 
-    def commit(self, draft: Path, run: str) -> None:
+    def commit(self, draft: Path, run: str, survey: str) -> None:
         """Put a sealed run in place, and list it."""
         with self.editing() as catalog:
-            survey = _entry(draft, run)["survey"]
             self.check_survey(survey, catalog.column("SELECT DISTINCT survey FROM runs"))
             if self.path(run).exists():
                 raise StoreError(f"{self.path(run)} already exists, and is never overwritten.")
@@ -191,9 +194,16 @@ class Store:
             )
 
 
-def _entry(path: Path, run: str | None = None) -> Row:
+@lru_cache(maxsize=8)
+def _query(catalog: Path, _content: bytes, sql: str) -> list[Row]:
+    """Hashing the catalog is much quicker than opening it, and a run asks for it many times."""
+    with Database(catalog) as file:
+        return file.rows(sql)
+
+
+def _entry(path: Path) -> Row:
     with Database(path) as file:
         (entry,) = file.rows(_ENTRY)
-    if entry["run"] != (run or path.stem):
+    if entry["run"] != path.stem:
         raise StoreError(f"{path} holds run {entry['run']}. Move it out of the store's folder.")
-    return entry if run else {**entry, "sha256": file_hash(path)}
+    return {**entry, "sha256": file_hash(path)}

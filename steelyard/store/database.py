@@ -21,8 +21,9 @@ _PATIENCE = 10.0
 _OPTIONS = {
     "read": "READ_ONLY",
     "write": "READ_WRITE",
-    # DuckDB 1.4, the long-term release, can open this storage version.
-    "create": "STORAGE_VERSION 'v1.4.0', BLOCK_SIZE 65536",
+    # DuckDB 1.4, the long-term release, can open this storage version. A new file is thrown away
+    # after a crash, so it needs no log.
+    "create": "STORAGE_VERSION 'v1.4.0', BLOCK_SIZE 65536, RECOVERY_MODE no_wal_writes",
 }
 
 

@@ -21,14 +21,15 @@ class Link:
     def linear(self) -> bool:
         return self.method in ("linear", "poststratify") and not (self.bounds or self.limits)
 
-    def columns(self, chosen: slice | np.ndarray) -> "Link":
+    def within(self, part: slice | tuple[slice, slice]) -> "Link":
+        """The link for some of the rows and replicates."""
         if self.limits is None:
             return self
-        return replace(self, limits=(self.limits[0][:, chosen], self.limits[1][:, chosen]))
+        return replace(self, limits=(self.limits[0][part], self.limits[1][part]))
 
-    def _smooth(self, u: Block) -> Block:
+    def _smooth(self, u: Block, overwrite: bool = False) -> Block:
         if self.method == "raking":
-            return np.exp(u)
+            return np.exp(u, out=u if overwrite else None)
         if self.method == "propensity":
             return special.expit(u)
         if self.method != "logit":
@@ -44,10 +45,10 @@ class Link:
                 factors = np.clip(factors, *bounds)
         return factors
 
-    def factors(self, u: Block) -> Block:
+    def factors(self, u: Block, overwrite: bool = False) -> Block:
         """F(u). A search may overshoot to infinity, which its caller treats as too far."""
         with np.errstate(over="ignore"):
-            return self._clipped(self._smooth(u))
+            return self._clipped(self._smooth(u, overwrite))
 
     def slopes(self, u: Block, at_bounds: float = 0.0) -> Block:
         """F'(u), and `at_bounds` times the factor where it is clipped."""
@@ -63,5 +64,7 @@ class Link:
             slopes = smooth * special.expit(-u)
         else:
             slopes = smooth if self.method == "raking" else np.ones_like(u)
+        if not (self.bounds or self.limits):
+            return slopes
         clipped = self._clipped(smooth)
         return np.where(clipped == smooth, slopes, at_bounds * np.maximum(clipped, 1))

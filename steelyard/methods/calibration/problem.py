@@ -78,10 +78,10 @@ class Problem:
         shape = (len(self.labels), weights.shape[1])
         targets = np.broadcast_to(self.targets if targets is None else targets, shape)
         scales = np.broadcast_to(self.scales, shape)
-        self._refuse_empty(weights, targets)
         multipliers, shortfall = self.equations.warm(weights, link, targets, scales, self._anchor)
         errors = np.nan_to_num(np.abs(shortfall / scales), nan=np.inf)
         if (missed := errors.max(axis=0) > 4 * TOLERANCE).any():
+            self._refuse_empty(weights, targets)
             column = int(np.argmax(missed))
             control = int(np.argmax(errors[:, column]))
             target = targets[control, column]

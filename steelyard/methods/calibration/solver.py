@@ -4,9 +4,10 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
-from steelyard.methods.arrays import Block, Sparse, Vector, quotient, scale_rows
+from steelyard.methods.arrays import Block, Index, Sparse, Vector, quotient, scale_rows
+from steelyard.methods.calibration.factored import Factored
+from steelyard.methods.calibration.inverses import Inverse, disjoint_columns
 from steelyard.methods.calibration.links import Link
 from steelyard.methods.calibration.redundancy import Redundancy, find_redundancy
 
@@ -14,16 +15,8 @@ TOLERANCE = 1e-10
 """The relative error at which a control counts as met. The promise to users is 1e-9."""
 _NEWTON_STEPS, _SEARCH_STEPS, _WARM_STEPS = 120, 80, 40
 _SLOW = 0.8
+_PIECE_ROWS = 8_192
 _SLOPE_AT_BOUNDS = 1e-7
-_RIDGE = 1e-13
-
-
-def inverse(square: Block) -> Block:
-    """The inverse of a cross-product matrix; of its non-empty part, if some controls are empty."""
-    scale = quotient(1.0, np.sqrt(np.abs(np.diag(square))))
-    scaled = square * scale * scale[:, None]
-    scaled[np.diag_indices_from(scaled)] += np.where(scale == 0, 1, _RIDGE)
-    return np.asarray(np.linalg.inv(scaled) * scale * scale[:, None])
 
 
 class Equations:
@@ -45,33 +38,43 @@ class Equations:
         """Whether each row counts towards one control at most, as in poststratification."""
         return bool(np.diff((abs(self.model) + abs(self.instrument)).indptr).max(initial=0) <= 1)
 
-    def _square(self, weights: Vector) -> Block:
-        kept = self.redundancy.independent
-        square = (self.entries @ scale_rows(self.instrument, weights)).toarray()
-        return np.asarray(square[np.ix_(kept, kept)])
+    @cached_property
+    def _disjoint_columns(self) -> Index:
+        touched = abs(self.model) + abs(self.instrument)
+        return disjoint_columns((touched.T @ touched).tocsr())
+
+    @cached_property
+    def _pieces(self) -> list[tuple[slice, Factored, Factored]]:
+        """The rows in runs that stay in cache, each with its x and its z."""
+        size = self.model.shape[0]
+        step, pieces = -(-size // -(-size // _PIECE_ROWS)), []
+        for rows in (slice(start, start + step) for start in range(0, size, step)):
+            model = Factored(self.model[rows] if step < size else self.model)
+            same = self.instrument is self.model
+            pieces.append((rows, model, model if same else Factored(self.instrument[rows])))
+        return pieces
+
+    def factors(self, link: Link, multipliers: Block, out: Block) -> None:
+        """F(z'λ) for each row."""
+        for rows, _, instrument in self._pieces:
+            out[rows] = link.within(rows).factors(instrument.times(multipliers), overwrite=True)
+
+    def solver(self, weights: Vector) -> Inverse:
+        """(Σ weights x z')⁻¹ on the independent controls, and 0 for the others."""
+        square = self.entries @ scale_rows(self.instrument, weights)
+        return Inverse(square, self.redundancy.independent, self._disjoint_columns)
 
     def inverse(self, weights: Vector) -> Block:
-        """(Σ weights x z')⁻¹ on the independent controls, and 0 for the others."""
-        kept, size = self.redundancy.independent, self.model.shape[1]
-        result = np.zeros((size, size))
-        result[np.ix_(kept, kept)] = inverse(self._square(weights))
-        return result
+        return self.solver(weights).dense()
 
     def achieved(self, weights: Block, link: Link, multipliers: Block) -> Block:
-        factors = link.factors(self.instrument @ multipliers)
+        totals = np.zeros(multipliers.shape)
         with np.errstate(invalid="ignore", over="ignore"):
-            factors *= weights
-        return np.asarray(self.entries @ factors)
-
-    def _direction(self, slopes: Vector, shortfall: Vector) -> Vector:
-        square, kept = self._square(slopes), self.redundancy.independent
-        scale = quotient(1.0, np.sqrt(np.abs(np.diag(square))))
-        scaled = square * scale * scale[:, None]
-        scaled[np.diag_indices_from(scaled)] += np.where(scale == 0, 1, _RIDGE)
-        solved = linalg.lapack.dgesv(scaled, scale * shortfall[kept], overwrite_a=True)[2]
-        direction = np.zeros(shortfall.size)
-        direction[kept] = scale * solved
-        return direction
+            for rows, model, instrument in self._pieces:
+                factors = link.within(rows).factors(instrument.times(multipliers), overwrite=True)
+                factors *= weights[rows]
+                totals += model.transposed_times(factors)
+        return totals
 
     def newton(
         self, weights: Block, link: Link, targets: Block, scales: Block, start: Block
@@ -88,7 +91,7 @@ class Equations:
             if error <= TOLERANCE / 100 or (least <= TOLERANCE and error > least):
                 break
             slopes = weights * link.slopes(self.instrument @ multipliers, _SLOPE_AT_BOUNDS)
-            direction = self._direction(slopes[:, 0], shortfall[:, 0])[:, None]
+            direction = self.solver(slopes[:, 0]) @ shortfall
             if not np.isfinite(direction).all():
                 break
 
@@ -123,17 +126,17 @@ class Equations:
         for _ in range(_WARM_STEPS):
             if not moving.any():
                 break
-            trial = multipliers + (anchor.inverse @ shortfall) * moving
-            left = targets - self.achieved(weights, link, trial)
-            with np.errstate(invalid="ignore"):
+            with np.errstate(invalid="ignore", over="ignore"):
+                trial = np.where(moving, multipliers + anchor.inverse @ shortfall, multipliers)
+                left = targets - self.achieved(weights, link, trial)
                 after = np.abs(left / scales).max(axis=0)
                 moving &= after < _SLOW * errors
-            multipliers[:, moving], shortfall[:, moving] = trial[:, moving], left[:, moving]
-            errors[moving] = after[moving]
+            multipliers = np.where(moving, trial, multipliers)
+            shortfall, errors = np.where(moving, left, shortfall), np.where(moving, after, errors)
             moving &= errors > TOLERANCE
         for slow in np.flatnonzero(~(errors <= TOLERANCE)):
             one = slice(slow, slow + 1)
-            own = weights[:, one], link.columns(one)
+            own = weights[:, one], link.within((slice(None), one))
             found = self.newton(*own, targets[:, one], scales[:, one], multipliers[:, one])
             multipliers[:, one] = found
             shortfall[:, one] = targets[:, one] - self.achieved(*own, found)
@@ -150,7 +153,7 @@ class Anchor:
     ) -> None:
         self.multipliers = equations.newton(weights, link, targets, scales, np.zeros_like(targets))
         u = equations.instrument @ self.multipliers
-        self.inverse = equations.inverse((weights * link.slopes(u, _SLOPE_AT_BOUNDS))[:, 0])
+        self.inverse = equations.solver((weights * link.slopes(u, _SLOPE_AT_BOUNDS))[:, 0])
 
 
 def _step_length(descent: Callable[[float], float], initial: float, longest: float) -> float:

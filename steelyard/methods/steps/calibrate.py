@@ -61,7 +61,7 @@ class Calibration(Step):
             rows, self.psus = np.arange(q.size), np.r_[setting.design.psu[among], 0]
         first = representatives(rows)
         model = model_matrix(margins, values, np.flatnonzero(among)[first])
-        instrument = scale_rows(model, q[first])
+        instrument = scale_rows(model, q[first]) if settings.scale else model
         if clusters is not None:
             # Units share the factor of their cluster's mean x. The equations keep each unit's
             # own x, so the controls are met even if incoming weights differ within a cluster.
@@ -110,8 +110,9 @@ class Calibration(Step):
         return self._problem.solve(weights, link, self._problem.targets + self._growth(incoming))
 
     def apply(self, incoming: Incoming, parameters: Block) -> Block:
-        factors = np.zeros_like(incoming.weights)
-        factors[:-1] = self._link(incoming).factors(self.equations.instrument @ parameters)
+        factors = np.empty_like(incoming.weights)
+        factors[-1] = 0
+        self.equations.factors(self._link(incoming), parameters, out=factors[:-1])
         return factors
 
     def pullback(self, incoming: Incoming, parameters: Block, sums: Block) -> Pullback:

@@ -20,7 +20,7 @@ from steelyard.methods.steps.step import (
 from steelyard.methods.units import INELIGIBLE
 from steelyard.schemas.steps import TrimSettings
 
-_REACH = 1.1
+_REACH = 1.02
 """Units further below the cap than this factor are looked at only if a class's a exceeds it."""
 _BRACKET = 0.04
 
@@ -75,7 +75,8 @@ class Trimming(Step):
         """The units' weights, their copies, and the weight of one copy."""
         assert incoming.copies is not None
         weights, copies = incoming.weights[:-1], incoming.copies[:-1]
-        return weights, copies, weights / np.maximum(copies, 1e-300)
+        single = np.maximum(copies, 1e-300)
+        return weights, copies, np.divide(weights, single, out=single)
 
     def _caps(self, single: Block, copies: Block) -> Vector:
         if self._settings.value:
@@ -98,15 +99,16 @@ class Trimming(Step):
                 f", {figure(caps[column])}, so the excess has nowhere to go. Raise the cap, or use "
                 "broader classes.",
             )
-        for reach in (_REACH, np.inf):
+        for reach in (_REACH, _REACH**10, np.inf):
             near = np.unique(np.flatnonzero(single > caps / reach) // caps.size)
+            own, held, each = weights[near], copies[near], single[near]
             class_of, sums = self._class_of[near], summing(self._class_of[near], len(totals))
             factors, trimmed = np.ones_like(totals), np.zeros((near.size, caps.size), dtype=bool)
             # Sharing the excess can lift other units over the cap. Each round trims at least one.
-            while (over := ~trimmed & (single[near] * factors[class_of] > caps)).any():
+            while (over := ~trimmed & (each * factors[class_of] > caps)).any():
                 trimmed |= over
-                rest = totals - sums @ (weights[near] * trimmed)
-                needed = totals - caps * (sums @ (copies[near] * trimmed))
+                rest = totals - sums @ (own * trimmed)
+                needed = totals - caps * (sums @ (held * trimmed))
                 factors = np.maximum(factors, quotient(needed, rest * (rest > 1e-12 * totals)))
             if factors.max() <= reach:
                 break
@@ -115,8 +117,10 @@ class Trimming(Step):
     def apply(self, incoming: Incoming, parameters: Block) -> Block:
         assert incoming.copies is not None
         with np.errstate(divide="ignore", invalid="ignore"):
-            factors = parameters[0] * incoming.copies / incoming.weights
-        np.fmin(factors[:-1], parameters[1:].take(self._class_of, axis=0), out=factors[:-1])
+            factors = incoming.copies / incoming.weights
+            factors *= parameters[0]
+        shared = parameters[1:] if len(parameters) == 2 else parameters[1:].take(self._class_of, 0)
+        np.fmin(factors[:-1], shared, out=factors[:-1])
         factors[-1] = 1
         return factors
 
