@@ -2,13 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: .venv/installed
 	$(BIN)/steelyard demo
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -q -n 2
+
+bench: .venv/installed
+	$(INSTALL) -e '.[bench]'
+	$(BIN)/python -m benchmarks
 
 # mypy and import-linter cannot follow the package-dir mapping, so they read a built tree.
 lint: .venv/installed-dev

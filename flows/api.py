@@ -26,10 +26,11 @@ def run(
     *,
     store: PathName | None = None,
     out: PathName | None = None,
+    dask: str | None = None,
 ) -> list[StoredRun]:
     """Weight cycles into the store, as `steelyard run` does. Raises at the end if any failed."""
     place = Store.at(store, survey)
-    return _opened(place, run_cycles(survey, _listed(cycles), place, out))
+    return _opened(place, run_cycles(survey, _listed(cycles), place, out, dask))
 
 
 def revise(
@@ -38,7 +39,8 @@ def revise(
     *,
     store: PathName | None = None,
     reason: str | None = None,
+    dask: str | None = None,
 ) -> list[StoredRun]:
     """Make a new run of each stored cycle whose controls have changed, and return those runs."""
     place = Store.at(store, survey)
-    return _opened(place, revise_cycles(survey, _listed(cycles), place, reason))
+    return _opened(place, revise_cycles(survey, _listed(cycles), place, reason, dask=dask))

@@ -19,7 +19,11 @@ def _absolute(path: PathName | None) -> str | None:
 
 
 def run_cycles(
-    survey: PathName, cycles: Sequence[str], store: Store, out: PathName | None = None
+    survey: PathName,
+    cycles: Sequence[str],
+    store: Store,
+    out: PathName | None = None,
+    dask: str | None = None,
 ) -> list[Outcome]:
     """Several cycles are exported each into its own folder under `out`."""
     from steelyard.files.recipe_file import load_survey
@@ -33,9 +37,11 @@ def run_cycles(
 
         try:
             if len(cycles) > 1 or names != list(cycles or names):
-                return backfill_flow(recipe, list(cycles), folder, _absolute(out))
-            return [cycle_flow(recipe, names[0], folder, _absolute(out))]
+                return backfill_flow(recipe, list(cycles), folder, _absolute(out), dask)
+            return [cycle_flow(recipe, names[0], folder, _absolute(out), dask)]
         except SteelyardError as error:
+            if len(names) > 1 and not isinstance(error, CyclesFailed):
+                raise
             return failed_outcomes(names[0], error)
 
 
@@ -45,6 +51,7 @@ def revise_cycles(
     store: Store,
     reason: str | None = None,
     current_checks: bool = False,
+    dask: str | None = None,
 ) -> list[Outcome]:
     """The outcomes of the cycles whose controls have changed."""
     from steelyard.production.revision import plan_revisions
@@ -58,6 +65,8 @@ def revise_cycles(
         from steelyard.flows.revision import revision_flow
 
         try:
-            return revision_flow(recipe, list(cycles), str(store.folder), reason, current_checks)
+            return revision_flow(
+                recipe, list(cycles), str(store.folder), reason, current_checks, dask=dask
+            )
         except CyclesFailed as error:
             return error.outcomes

@@ -113,7 +113,7 @@ def prefect_api(port: int | None = None) -> Iterator[str | None]:
             address = get_current_settings().api.url
             if child and not address:
                 child.listen(port or 0)
-            import steelyard.flows.revision
+            import steelyard.flows.producing
             import steelyard.gates.judging  # noqa: F401
         if address:
             _check_reachable(address)

@@ -52,6 +52,14 @@ def estimate(draft: str) -> None:
         run_estimates(Draft.at(draft))
 
 
+@named_task("comparison gate")
+def compare(draft: str, baseline: str) -> None:
+    from steelyard.gates.judging import judge_changes
+
+    with (opened := Draft.at(draft)).recording("comparison with the cycle before"):
+        judge_changes(opened.run, opened.recipe, opened.store.path(baseline))
+
+
 @named_task("commit")
 def commit(draft: str, keep_refused: bool) -> None:
     Draft.at(draft).commit(keep_refused)

@@ -29,7 +29,7 @@ def forks(server):
     if "forkserver" not in multiprocessing.get_all_start_methods():
         pytest.skip("processes cannot be forked here")
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["steelyard.flows.revision", "steelyard.gates.judging"])
+    context.set_forkserver_preload(["steelyard.flows.cycle", "steelyard.gates.judging"])
     return context
 
 

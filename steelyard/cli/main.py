@@ -10,6 +10,7 @@ from steelyard.errors import SteelyardError
 
 _CYCLES = "a cycle such as 2026-11, or a range such as 2026-01..2026-06"
 _RUN = "a run such as 2026-11.r2, or a cycle for its latest completed run"
+_DASK = "spread the work over a Dask scheduler's workers, or over `local` ones"
 _FORMATS = ("csv", "parquet", "stata", "spss", "xlsx")
 _STUDIES = ("yung-rao", "valliant", "kim", "kott-stukel", "kennel-valliant")
 
@@ -46,10 +47,12 @@ def _parser() -> argparse.ArgumentParser:
     new = command("run", "running", "weight cycles into the store")
     new.add_argument("cycles", nargs="*", metavar="CYCLE", help=_CYCLES)
     new.add_argument("--out", metavar="DIR", help="also export; several cycles get a folder each")
+    new.add_argument("--dask", metavar="ADDRESS", help=_DASK)
 
     new = command("revise", "revising", "rerun the stored cycles whose controls have changed")
     new.add_argument("cycles", nargs="*", metavar="CYCLE", help=f"{_CYCLES} (default: all)")
     new.add_argument("--reason", metavar="TEXT", help="kept with each new run")
+    new.add_argument("--dask", metavar="ADDRESS", help=_DASK)
     new.add_argument("--dry-run", action="store_true", help="show the changes and the plan only")
     new.add_argument(
         "--current-checks",

@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import asdict
 
-from steelyard.cli.options import page_path, store_of, survey_of
+from steelyard.cli.options import page_path, refuse_options, store_of, survey_of
 from steelyard.cli.output import say, say_json, say_table
 from steelyard.cli.summaries import say_problems, say_run
 from steelyard.errors import counted, listing
@@ -23,9 +23,10 @@ _SHIFT = ("old", "new", "change", "change_in_se")
 def revise(arguments: Namespace) -> int:
     store, survey = store_of(arguments), survey_of(arguments)
     if arguments.dry_run:
+        refuse_options(arguments, "a dry run computes nothing", "dask")
         return _say_plan(store, str(survey), arguments.cycles, arguments.json)
     outcomes = revise_cycles(
-        survey, arguments.cycles, store, arguments.reason, arguments.current_checks
+        survey, arguments.cycles, store, arguments.reason, arguments.current_checks, arguments.dask
     )
     return say_revision(store, outcomes, arguments.json)
 

@@ -16,7 +16,9 @@ _PORT = 4200
 
 def run(arguments: Namespace) -> int:
     store = store_of(arguments)
-    outcomes = run_cycles(survey_of(arguments), arguments.cycles, store, arguments.out)
+    outcomes = run_cycles(
+        survey_of(arguments), arguments.cycles, store, arguments.out, arguments.dask
+    )
     return say_outcomes(store, outcomes, arguments.json)
 
 

@@ -132,11 +132,11 @@ def measure(run: Database, stage: str, name: str, bound: str) -> list[Row]:
     )
 
 
-def culprits(run: Database, stage: str, check: Check) -> list[Row]:
+def culprits(run: Database, check: Check) -> list[Row]:
     if check.scope != FULL or check.measure not in _CULPRITS:
         return []
     return run.rows(
         f"WITH {_SHARED}, found (subject, value, is_unit) AS ({_CULPRITS[check.measure]}) "
         "SELECT subject, 0 AS replicate, value::DOUBLE AS value, is_unit FROM found",
-        stage=stage,
+        stage=check.stage,
     )

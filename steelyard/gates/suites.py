@@ -14,6 +14,7 @@ FULL, REPLICATES = "full sample", "replicates"
 
 @dataclass(frozen=True)
 class Check:
+    stage: str
     name: str
     scope: str
     measure: str
@@ -24,6 +25,10 @@ class Check:
     action: str
     type: str
     column: str
+
+    @property
+    def compares_cycles(self) -> bool:
+        return self.name.endswith("_change")
 
     @property
     def expectation(self) -> dict[str, Any]:
@@ -44,16 +49,21 @@ def checks_for(recipe: Recipe, stage: str) -> list[Check]:
         for expectation in json.loads(suite.read_text(encoding="utf-8"))["expectations"]:
             if recipe.replicates or expectation["meta"]["scope"] == FULL:
                 settings = getattr(recipe.checks, expectation["meta"]["check"])
-                checks.append(_check(expectation, settings or CheckSettings()))
+                checks.append(_check(stage, expectation, settings or CheckSettings()))
     return checks
 
 
-def _check(expectation: dict[str, Any], settings: CheckSettings) -> Check:
+def all_checks(recipe: Recipe) -> list[Check]:
+    return [c for stage in (INPUT, *recipe.stages(), ESTIMATES) for c in checks_for(recipe, stage)]
+
+
+def _check(stage: str, expectation: dict[str, Any], settings: CheckSettings) -> Check:
     meta, kwargs = expectation["meta"], expectation["kwargs"]
     bound = "min" if "min_value" in kwargs else "max"
     limits = [settings.replicate_limit] if meta["scope"] == REPLICATES else []
     limits += [settings.limit, kwargs[f"{bound}_value"]]
     return Check(
+        stage=stage,
         name=meta["check"],
         scope=meta["scope"],
         measure=meta["measure"],
@@ -62,14 +72,13 @@ def _check(expectation: dict[str, Any], settings: CheckSettings) -> Check:
         threshold=float(next(limit for limit in limits if limit is not None)),
         action=settings.action or meta["action"],
         type=expectation["type"],
-        column=kwargs["column"],
+        column=f"{stage}: {kwargs['column']}",
     )
 
 
 def check_gate_settings(recipe: Recipe) -> None:
     """Refuse a setting under `checks` that no gate would apply."""
-    stages = [INPUT, *recipe.stages(), ESTIMATES]
-    applied = {(c.name, c.scope) for stage in stages for c in checks_for(recipe, stage)}
+    applied = {(check.name, check.scope) for check in all_checks(recipe)}
     problems = Problems()
     for name, settings in recipe.checks:
         if not isinstance(settings, CheckSettings):

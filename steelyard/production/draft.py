@@ -69,6 +69,10 @@ class Draft:
             )
             raise StageFailed(*failure_messages(self.run)) from None
 
+    @property
+    def has_failed(self) -> bool:
+        return bool(self.run.value("SELECT state FROM run") == FAILED)
+
     def commit(self, keep_refused: bool = True) -> None:
         """Without `keep_refused`, data that is refused, and not stopped by a gate, makes no run."""
         stopped = self.run.value("SELECT count(*) FROM checks WHERE outcome = 'stopped'")
@@ -80,6 +84,12 @@ class Draft:
         self.store.commit(self.run.path, **about)
 
 
+def release(path: str | Path, finished: bool = False) -> None:
+    """Close a draft, if this process has it open. Only a finished one can be opened again."""
+    if draft := _open.pop(Path(path), None):
+        draft.run.seal() if finished else draft.run.close()
+
+
 @contextmanager
 def drafting(store: Store, cycle: str) -> Iterator[str]:
     """The path for a new run of the cycle. Whatever is not committed is thrown away."""
@@ -87,5 +97,4 @@ def drafting(store: Store, cycle: str) -> Iterator[str]:
         try:
             yield str(path)
         finally:
-            if draft := _open.pop(path, None):
-                draft.run.close()
+            release(path)

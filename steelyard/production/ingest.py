@@ -81,10 +81,6 @@ def begin(draft: Draft, survey: Survey, cycle: str, files: list[Row], **about: s
         # This stands if the inputs cannot be read, so that a refusal is stored only once.
         "fingerprint": digest(recipe.to_json(), [f["sha256"] for f in files], version("steelyard")),
     }
-    if baseline := draft.store.before(cycle):
-        row["baseline"] = baseline
-        with draft.run.beside(draft.store.path(baseline)):
-            draft.run.execute("INSERT INTO baseline FROM other.figures")
     draft.run.insert_rows("run", [row | signature() | about])
     draft.run.insert_rows("inputs", files)
     versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
@@ -99,7 +95,10 @@ def plan_for(draft: Draft) -> Plan:
     earlier = draft.store.runs(this["cycle"])
     completed = [run for run in earlier if run["state"] == COMPLETED]
     for run in [*completed[-1:], *earlier[-1:]]:
-        judged_alike = run["state"] == COMPLETED or run["baseline"] == this["baseline"]
+        judged_alike = run["state"] == COMPLETED or run["baseline"] in (
+            None,
+            draft.store.before(this["cycle"]),
+        )
         if (
             run["fingerprint"] == this["fingerprint"]
             and judged_alike

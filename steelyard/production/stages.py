@@ -1,5 +1,7 @@
 """Computing a stage from the tables before it, or taking it over from an earlier run."""
 
+from contextvars import ContextVar
+from dataclasses import replace
 from functools import partial
 
 from steelyard.errors import Problems
@@ -15,9 +17,12 @@ from steelyard.store.restoring import stored_inputs
 from steelyard.store.saving import copy_stage, save_notes, save_stage
 from steelyard.survey.fitting import base_chain, outcome_notes
 
+scheduling: ContextVar[Execution] = ContextVar("scheduling", default=Execution())  # noqa: B039
+"""Blocks of replicates are computed on this process's threads, unless a flow says otherwise."""
+
 
 def _execution(stage: str) -> Execution:
-    return Execution(progress=partial(announce, stage))
+    return replace(scheduling.get(), progress=partial(announce, stage))
 
 
 def _reuse(draft: Draft, stage: str) -> bool:
