@@ -15,9 +15,26 @@ def server():
         yield address
 
 
+@pytest.fixture(scope="session")
+def validate_once(server):
+    """Most tests put the same figures to the gates, which need to be judged only once."""
+    from steelyard.gates.validation import validate
+
+    verdicts = {}
+
+    def remembering(name, frame, expectations):
+        key = name, frame.to_csv(), repr(expectations)
+        if key not in verdicts:
+            verdicts[key] = validate(name, frame, expectations)
+        return verdicts[key]
+
+    return remembering
+
+
 @pytest.fixture
-def bench(tmp_path, server, monkeypatch, capsys):
+def bench(tmp_path, server, validate_once, monkeypatch, capsys):
     """A survey in a folder of its own, which is the working directory."""
+    monkeypatch.setattr("steelyard.gates.judging.validate", validate_once)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PREFECT_API_URL", server)
     return workbench.Workbench(tmp_path, capsys)

@@ -212,7 +212,7 @@ def base_weights(tmp_path, content, **settings):
         ("id,w,W ,w\na,1,1,1\n", "2 columns called 'w'"),
         ("title\n\nid,w\na,1\n\nb,x\n", "'x' in row 6"),
         ("id,w\né,1\nñ,1\n".encode() + "è,1\n".encode("cp1252"), "line 4"),
-        (gzip.compress(b"id,w\na,1\nb,2\n")[:-6], "gzip"),
+        (gzip.compress(b"id,w\na,1\nb,2\n", mtime=0)[:-6], "gzip"),
         (bytes(range(256)), "s.csv"),
     ],
 )

@@ -91,7 +91,7 @@ def test_every_format_holds_the_same_weights_and_text_stays_text(bench, monkeypa
         "spss": ("sav", lambda path: pyreadstat.read_sav(path)[0]),
         "csv": (
             "csv",
-            lambda path: pd.read_csv(path, dtype={"id": str}, float_precision="round_trip"),
+            lambda path: pd.read_csv(path, dtype={"id": str}),
         ),
     }
     for form, (ending, read) in readers.items():
