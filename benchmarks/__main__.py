@@ -164,23 +164,32 @@ def large(folder: Path, repeats: int) -> None:
 def year(folder: Path, repeats: int) -> None:
     """Takes minutes, and so is timed once."""
     folder = folder / "year"
-    for seed, cycle in enumerate(MONTHS):
-        Workload().write(folder, cycle, seed)
+    for seed, name in enumerate(MONTHS):
+        Workload().write(folder, name, seed)
     command(folder, "run", MONTHS[0], "--store", "warm-up")
     runs = {
-        "seconds": sum(command(folder, "run", cycle)["seconds"] for cycle in MONTHS),
+        "seconds": sum(command(folder, "run", name)["seconds"] for name in MONTHS),
         "megabytes": 0,
     }
-    for seed, cycle in enumerate(MONTHS):
-        Workload().write(folder, cycle, seed, growth=1.01)
+    for seed, name in enumerate(MONTHS):
+        Workload().write(folder, name, seed, growth=1.01)
     within(
         "`revise` of twelve months", command(folder, "revise"), runs, "twelve `run` commands", 0.5
     )
     assert len(list(folder.glob("store/runs/*.r2.duckdb"))) == len(MONTHS)
 
 
+def cycle(folder: Path, repeats: int) -> None:
+    cost = job("cycle", folder / "survey.yaml")
+    print(
+        f"\nA revised month with 1,000 replicates, on one core: {cost['worker']:.1f} s that a "
+        f"worker can do, {cost['whole'] - cost['worker']:.1f} s after that, "
+        f"and {cost['file']:.0f} MB."
+    )
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (month, jackknife, large, year)}
+    parts = {part.__name__: part for part in (month, jackknife, large, year, cycle)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "parts", nargs="*", metavar="PART", help=f"{', '.join(parts)}; default: all"

@@ -18,6 +18,7 @@ from steelyard.flows.revision import revision_flow
 from steelyard.flows.watcher import watcher_flow
 from steelyard.schemas.recipe import Recipe
 from steelyard.store.catalog import Store
+from steelyard.store.database import Row, StoreError
 from steelyard.tasks.events import CONTROLS_CHANGED, RECIPE
 
 _AT_ONCE, _POLL_SECONDS, _GRACE = 6, 2, 10.0
@@ -48,12 +49,21 @@ def _end(processes: list[psutil.Process]) -> None:
 
 
 def serve_survey(
-    recipe: Recipe, survey: Path, store: Store, out: str | None, ready: Callable[[], None]
+    recipe: Recipe,
+    survey: Path,
+    store: Store,
+    out: str | None,
+    ready: Callable[[], None],
+    stored: Callable[[Row], None],
 ) -> None:
-    """Runs until it is interrupted or terminated, and then ends the runs that it started."""
+    """Runs until it is interrupted or terminated, and then ends the runs that it started.
+
+    `stored` is told of each run that appears in the store.
+    """
     runner = Runner(name="steelyard", limit=_AT_ONCE, query_seconds=_POLL_SECONDS)
     for deployment in _deployments(recipe, survey, store, out):
         runner.add_deployment(deployment)
+    known = {run["run"] for run in store.runs()}
     earlier = psutil.Process().children(recursive=True)
 
     def end_runs() -> None:
@@ -68,7 +78,14 @@ def serve_survey(
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
         ready()
-        await stop.wait()
+        while not stop.is_set():
+            with suppress(TimeoutError):
+                await asyncio.wait_for(stop.wait(), _POLL_SECONDS)
+            with suppress(StoreError):
+                for run in await asyncio.to_thread(store.runs):
+                    if run["run"] not in known:
+                        known.add(run["run"])
+                        stored(run)
         serving.cancel()
         await asyncio.to_thread(end_runs)
         with suppress(asyncio.CancelledError):

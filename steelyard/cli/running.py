@@ -10,6 +10,7 @@ from steelyard.errors import SteelyardError
 from steelyard.flows.launch import run_cycles
 from steelyard.flows.server import own_servers, prefect_api
 from steelyard.progress import announce
+from steelyard.store.database import Row
 
 _PORT = 4200
 
@@ -50,4 +51,8 @@ def serve(arguments: Namespace) -> None:
                 f"The controls are checked every {schedule.watch_seconds:g} s. Ctrl-C stops.",
             )
 
-        serve_survey(recipe, survey, store, out, ready)
+        def stored(run: Row) -> None:
+            revises = f", revising {run['parent']}" if run["parent"] else ""
+            say(f"{run['created_at']} {run['run']}: {run['state']}{revises}", error=True)
+
+        serve_survey(recipe, survey, store, out, ready, stored)

@@ -93,7 +93,9 @@ def of_cycle(
             for t, p in periods.items()
             if p and p[0] == wanted[0] and None in (p[1], wanted[1])
         }
-        if not chosen and len(set(near.values())) == 1:
+        # Among monthly rows, a month that is absent is late, and a year's rows do not stand in.
+        monthly = wanted[1] and any(period and period[1] for period in periods.values())
+        if not (chosen or monthly) and len(set(near.values())) == 1:
             chosen = list(near)
         if chosen and chosen != [cycle]:
             notes.append(f"{origin}: '{chosen[0]}' was taken for cycle {cycle}.")

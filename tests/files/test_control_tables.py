@@ -91,3 +91,9 @@ def test_a_filter_cannot_read_a_file(tmp_path):
     (tmp_path / "c.csv").write_text("a,total\n1,1\n")
     with pytest.raises(steelyard.SteelyardError, match="read or write files"):
         controls_in(tmp_path / "c.csv", "x", where=f"a IN (SELECT a FROM '{tmp_path}/c.csv')")
+
+
+def test_a_years_rows_serve_its_months_but_do_not_stand_in_for_a_late_one():
+    assert of_cycle(["2025", "2026"], "2026-02", None, "f")[0] == ["2026"]
+    with pytest.raises(steelyard.SteelyardError, match="no rows for cycle 2026-02"):
+        of_cycle(["2026", "2026-01"], "2026-02", None, "f")
