@@ -17,6 +17,8 @@ from steelyard.store.verdicts import PASSED, STOPPED, WARNED, describe, verdicts
 
 
 def judge(run: Database, recipe: Recipe, stage: str) -> None:
+    if run.value("SELECT count(*) FROM checks WHERE stage = $stage", stage=stage):
+        return  # The stage was reused, and its verdicts with it.
     checks = [check for check in checks_for(recipe, stage) if not check.compares_cycles]
     rows, offenders = _judge_suites(run, checks, stage)
     for number, settings in enumerate(recipe.checks.expectations, 1):

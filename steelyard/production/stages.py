@@ -54,12 +54,21 @@ def run_stage(draft: Draft, stage: str) -> None:
 def run_estimates(draft: Draft) -> None:
     announce(ESTIMATES)
     recipe, chain = draft.recipe, draft.chain()
-    for count, stage in enumerate(recipe.stages() if recipe.estimates else ()):
-        so_far = chain.upto(count)
-        analysis = analyse(so_far, build_targets(so_far, recipe.estimates), _execution(ESTIMATES))
-        smooth = not any(step.why_not_linearizable for _, step in recipe.named_steps()[:count])
-        draft.run.insert("stage_estimates", stage_effect(analysis, smooth), stage=stage)
     if recipe.estimates:
+        reused, stages = (
+            draft.run.column("SELECT DISTINCT stage FROM stage_estimates"),
+            recipe.stages(),
+        )
+        for count, stage in enumerate(stages):
+            if stage in reused and stage != stages[-1]:
+                continue
+            so_far = chain.upto(count)
+            analysis = analyse(
+                so_far, build_targets(so_far, recipe.estimates), _execution(ESTIMATES)
+            )
+            smooth = not any(step.why_not_linearizable for _, step in recipe.named_steps()[:count])
+            if stage not in reused:
+                draft.run.insert("stage_estimates", stage_effect(analysis, smooth), stage=stage)
         draft.run.insert("estimates", tabulate(analysis, recipe.variance_names(), recipe.release))
         draft.run.insert("influences", influential_psus(chain, recipe.estimates))
     save_notes(draft.run, ESTIMATES, outcome_notes(recipe, chain))

@@ -56,28 +56,39 @@ def control_keys(controls: Sequence[Control]) -> list[str]:
     ]
 
 
+def _of(section: Model | None, columns: Mapping[str, str]) -> object:
+    """A section's settings, and the hashes of the columns that it reads."""
+    if section is None:
+        return None
+    names = [*section.category_columns(), *section.number_columns()]
+    data = [(columns.get(name), columns.get(name + AS_NUMBER)) for name in names]
+    return section.model_dump(mode="json", exclude_defaults=True), data
+
+
+def checks_fingerprint(recipe: Recipe, columns: Mapping[str, str]) -> str:
+    """What a gate's verdicts depend on, beside its stage."""
+    return digest(
+        _of(recipe.checks, columns), [columns.get(n) for n in recipe.expectation_columns()]
+    )
+
+
+def requests_fingerprint(recipe: Recipe, columns: Mapping[str, str]) -> str:
+    """What the estimates after a stage depend on, beside that stage."""
+    return digest([_of(request, columns) for request in recipe.estimates])
+
+
 def fingerprints(
     recipe: Recipe, columns: Mapping[str, str], controls: Sequence[Control]
 ) -> dict[str, str]:
     """One for each stage, and last one for the whole run, under the name `estimates`."""
-
-    def of(section: Model | None) -> object:
-        if section is None:
-            return None
-        names = [*section.category_columns(), *section.number_columns()]
-        data = [(columns.get(name), columns.get(name + AS_NUMBER)) for name in names]
-        return section.model_dump(mode="json", exclude_defaults=True), data
-
-    last = digest(METHODS_VERSION, of(recipe.design), of(recipe.status), of(recipe.replicates))
-    last = digest(last, [of(status) for status in recipe.step_statuses()])
+    sections = [recipe.design, recipe.status, recipe.replicates, *recipe.step_statuses()]
+    last = digest(METHODS_VERSION, [_of(section, columns) for section in sections])
     found = {BASE: last}
     for name, step in recipe.named_steps():
         blocks = step.control_blocks() if isinstance(step, CalibrateSettings) else []
         read = [row for row in controls if any(row.belongs_to(*block) for block in blocks)]
         totals = sorted(zip(control_keys(read), [repr(row.total) for row in read], strict=True))
-        found[name] = last = digest(last, name, step.kind, of(step), totals)
-    tested = [columns.get(name) for name in recipe.expectation_columns()]
-    requests = [of(request) for request in recipe.estimates]
-    requests += [of(rule) for rule in recipe.release]
-    found[ESTIMATES] = digest(last, requests, recipe.variance_names(), of(recipe.checks), tested)
-    return found
+        found[name] = last = digest(last, name, step.kind, _of(step, columns), totals)
+    rest = [part(recipe, columns) for part in (requests_fingerprint, checks_fingerprint)]
+    rules = [_of(rule, columns) for rule in recipe.release]
+    return found | {ESTIMATES: digest(last, rest, recipe.variance_names(), rules)}

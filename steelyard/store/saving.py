@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from operator import eq
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +15,9 @@ from steelyard.methods.chain import Chain, Stage
 from steelyard.methods.controls import Control
 from steelyard.methods.diagnostics import Diagnostics
 from steelyard.schemas.design import STATUSES
-from steelyard.schemas.recipe import BASE, Recipe
+from steelyard.schemas.recipe import BASE, Recipe, parse_recipe
 from steelyard.store.database import Database
-from steelyard.store.fingerprints import column_hashes
+from steelyard.store.fingerprints import checks_fingerprint, column_hashes, requests_fingerprint
 from steelyard.survey.inputs import is_used
 
 _SAMPLE_TABLES = ("sample_columns", "value_labels", "missing_codes", "units")
@@ -151,15 +152,39 @@ def save_stage(
     run.insert_rows("stages", [about], stage=name, fingerprint=fingerprint)
 
 
+def _findings(run: Database, prefix: str) -> tuple[object, ...]:
+    """What decides a stage's verdicts, and what decides its estimates."""
+    recipe = parse_recipe(json.loads(run.value(f"SELECT recipe FROM {prefix}run")))
+    columns = dict(run.execute(f"FROM {prefix}sample_columns").fetchall())
+    version = run.value(f"SELECT version FROM {prefix}versions WHERE package = 'steelyard'")
+    return tuple(
+        (version, part(recipe, columns)) for part in (checks_fingerprint, requests_fingerprint)
+    )
+
+
 def copy_stage(run: Database, source: Path, name: str) -> None:
-    """Take over a stage from a run in which it has the same fingerprint."""
+    """Take over a stage from a run in which it has the same fingerprint.
+
+    Its gate's verdicts and its estimates come too, if nothing else that they depend on differs.
+    """
+
+    def copy(table: str, condition: str = "true") -> None:
+        sql = f"INSERT INTO {table} FROM other.{table} WHERE stage = $name AND {condition}"
+        run.execute(sql, name=name)
+
     with run.beside(source):
         for table in _DESIGN_TABLES if name == BASE else ():
             run.execute(f"INSERT INTO {table} FROM other.{table}")
         for table in _STAGE_TABLES:
-            run.execute(f"INSERT INTO {table} FROM other.{table} WHERE stage = $name", name=name)
+            copy(table)
         run.execute("INSERT INTO notes FROM other.notes WHERE source = 'stage ' || $n", n=name)
         run.execute(
             "UPDATE stages SET reused_from = (SELECT run FROM other.run) WHERE stage = $name",
             name=name,
         )
+        same_checks, same_requests = map(eq, _findings(run, ""), _findings(run, "other."))
+        if same_checks and run.value("SELECT failed_stage FROM other.run") != name:
+            for table in ("checks", "offenders"):
+                copy(table, "NOT ends_with(check_name, '_change')")
+        if same_requests:
+            copy("stage_estimates")

@@ -65,6 +65,12 @@ def test_a_revised_run_equals_a_fresh_one_and_leaves_its_parent_alone(months):
     pd.testing.assert_frame_equal(
         revised.replicate_weights(), fresh.replicate_weights(), check_exact=True
     )
+    pd.testing.assert_frame_equal(revised.audit()["estimates"], fresh.audit()["estimates"])
+    verdicts = [
+        run.audit()["checks"].query("not check_name.str.endswith('_change')").outcome.tolist()
+        for run in (revised, fresh)
+    ]
+    assert verdicts[0] == verdicts[1]
     assert "No stored cycle" in months.ok("revise").out
     months.ok("verify")
 
@@ -122,6 +128,14 @@ def test_a_recipe_change_reuses_the_stages_before_it(bench):
     change = {"setting": "steps > 2 > nonresponse > classes", "old": '["sex"]', "new": '["age"]'}
     assert bench.ok("compare", "default.r1", "default.r2", "--json").json["recipe"] == [change]
     bench.ok("verify")
+
+
+def test_a_reused_stage_is_judged_again_if_it_stopped_a_run_or_the_checks_changed(bench):
+    bench.write(steps=[NONRESPONSE]).ok("run")
+    stop = {"max_factor": {"limit": 1.1, "action": "stop"}}
+    assert bench.write(steps=[NONRESPONSE], checks=stop)("run").status == 1
+    assert bench.write(steps=[NONRESPONSE], checks=stop, estimates=None)("run").status == 1
+    assert [run["reused"] for run in bench.runs().values()] == [[], *[["base", "nonresponse"]] * 2]
 
 
 def test_a_revision_can_be_judged_by_the_current_checks(bench):
