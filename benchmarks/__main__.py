@@ -146,7 +146,7 @@ def large(folder: Path, repeats: int) -> None:
         "The same, replicates exported",
         costs["export"],
         costs["small_export"],
-        "the plain month",
+        "the plain month, exported",
         20,
         3000,
     )

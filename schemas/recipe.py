@@ -14,6 +14,7 @@ from steelyard.schemas.sources import ControlsSettings, SourceSettings
 from steelyard.schemas.steps import CalibrateSettings, StepEntry, StepSettings
 
 INPUT, BASE, ESTIMATES = "input", "base", "estimates"
+_FORMS = ("bool", "constrained-float")
 
 
 class Recipe(Model):
@@ -153,11 +154,17 @@ def parse_recipe(data: object) -> Recipe:
 
 def _explain(detail: Any) -> str:
     # Where a key takes several forms, pydantic adds the form's name to the place.
-    keys = [part for part in detail["loc"] if "[" not in str(part) and part != "bool"]
+    keys = [part for part in detail["loc"] if "[" not in str(part) and part not in _FORMS]
     parts = [f"item {part + 1}" if isinstance(part, int) else part for part in keys]
     place = f"Recipe, {' > '.join(parts)}" if parts else "Recipe"
     if detail["type"] == "missing":
         return f"{place}: this is required."
+    if detail["input"] is None or (detail["type"] == "too_short" and not detail["input"]):
+        return f"{place}: this is empty. Fill it in."
+    if parts == ["design", "fpc"] and isinstance(detail["input"], str):
+        return (
+            f"{place}: this is a number, 1 - n/N. A column of frame sizes goes under `frame_size`."
+        )
     if detail["type"] == "value_error":
         return f"{place}: {detail['ctx']['error']}."
     found = repr(detail["input"])[:60]

@@ -23,4 +23,6 @@ def refuse_options(arguments: Namespace, reason: str, *names: str) -> None:
 
 def page_path(out: str, name: str) -> Path:
     """`--out` may name the page, or a folder for it."""
+    if Path(out).suffix.lower() in (".pdf", ".docx"):
+        raise SteelyardError("A report is HTML. Name an .html file, and print it from a browser.")
     return Path(out) if Path(out).suffix.lower() in (".html", ".htm") else Path(out, name)

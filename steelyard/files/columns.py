@@ -1,19 +1,25 @@
 """A table's columns as codes or as numbers, with derived columns laid over them."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from steelyard.errors import SteelyardError, listing, suggestion
-from steelyard.files.expressions import columns_in, evaluate
+from steelyard.errors import SteelyardError, counted, listing, suggestion
+from steelyard.files.expressions import columns_in, compared_texts, evaluate
 from steelyard.files.notation import settle
 from steelyard.files.table import Table, find_column
-from steelyard.files.values import is_text, label_of, parse_numbers, plain, to_numbers
+from steelyard.files.values import is_blank, is_text, label_of, parse_numbers, plain, to_numbers
 from steelyard.methods.arrays import Mask, Vector
 from steelyard.methods.codes import folded
 from steelyard.schemas.sources import SourceSettings
+
+_ELSE = re.compile(r"\belse\b", re.IGNORECASE)
+_HANDLES_BLANKS = re.compile(r"\bis\s+(not\s+)?null|isnull|notnull|coalesce|ifnull", re.IGNORECASE)
+_FEW_CODES = 60
+_DATE = re.compile(r"\d{4}-\d\d")
 
 
 def _without_codes(column: pa.Array, codes: Sequence[str], labels: dict[str, str]) -> pa.Array:
@@ -30,6 +36,7 @@ class Columns:
 
     def __init__(self, table: Table, settings: SourceSettings, numeric: Sequence[str]) -> None:
         self.table = table
+        self.notes: list[str] = []
         self.derived: dict[str, pa.Array | None] = {}
         by_column = settings.missing if isinstance(settings.missing, dict) else {}
         self._everywhere = () if isinstance(settings.missing, dict) else settings.missing
@@ -83,10 +90,22 @@ class Columns:
             return column
         column, key, missing = self.codes(name), self._name(name), self.no_outcome(name)
         if missing or key not in self.notation.plain_columns:
-            column = _without_codes(plain(column), missing, self.labels(name))
+            before = plain(column)
+            column = _without_codes(before, missing, self.labels(name))
+            if count := column.null_count - before.null_count:
+                rows = counted(count, "row")
+                self.notes.append(f"{self.table.origin}: '{name}' has a missing code in {rows}.")
         return self.notation.standard(key, column)
 
     def numbers(self, name: str) -> Vector:
+        if (derived := self._derived(name)) is not None and (
+            wrong := parse_numbers(derived)[1]
+        ).any():
+            row = int(wrong.argmax())
+            raise SteelyardError(
+                f"`derive` column '{name}' must give numbers, but gives '{derived[row]}' for "
+                f"{self.table.place(row)}. To divide by a column that can be 0, use nullif(x, 0)."
+            )
         return to_numbers(self.table, name, self.values(name))
 
     def _operand(self, name: str) -> pa.Array:
@@ -100,7 +119,32 @@ class Columns:
         columns, labels = (
             {name: read(name) for name in names} for read in (self._operand, self.labels)
         )
-        return evaluate(expression, columns, labels, self.table.size, user)
+        for name, text, by_order in compared_texts(expression):
+            if is_text(columns[name]) and not labels[name]:
+                self._check_comparison(name, columns[name], text, by_order, user)
+        result = evaluate(expression, columns, labels, self.table.size, user)
+        if _ELSE.search(expression) and not _HANDLES_BLANKS.search(expression):
+            for name, column in columns.items():
+                if count := int((is_blank(column) & ~is_blank(result)).sum()):
+                    self.notes.append(
+                        f"{user} gives a value to {counted(count, 'row')} with no '{name}'. "
+                        f"If ELSE should not take those, begin with WHEN {name} IS NULL THEN NULL."
+                    )
+        return result
+
+    def _check_comparison(
+        self, name: str, column: pa.Array, text: str, by_order: bool, user: str
+    ) -> None:
+        held = column.drop_null().unique().to_pylist()
+        if not by_order and text not in held and parse_numbers(column)[1].any():
+            # Among many values, the nearest could be a unit's own.
+            hint = suggestion(text, held) if len(held) <= _FEW_CODES else ""
+            self.notes.append(f"{user} looks for '{text}', which '{name}' never holds.{hint}")
+        if by_order and _DATE.match(text) and (other := [v for v in held if not _DATE.match(v)]):
+            raise SteelyardError(
+                f"{user} would compare dates such as '{other[0]}' letter by letter. Convert the "
+                f"column first, as in strptime({name}, '%d/%m/%Y')."
+            )
 
     def derive(self, name: str, expression: str, user: str) -> None:
         result = None

@@ -12,7 +12,7 @@ from steelyard.errors import SteelyardError, listing, suggestion
 from steelyard.files.columns import Columns, condition
 from steelyard.files.expressions import columns_in
 from steelyard.files.periods import of_cycle, period_of
-from steelyard.files.summing import check_no_totals, summed
+from steelyard.files.summing import check_no_totals, check_one_period, summed
 from steelyard.files.table import Table, Wanted, find_column, name_key
 from steelyard.files.values import (
     flags,
@@ -179,7 +179,7 @@ def read_controls(
         kept = condition(found.evaluate(where, user), user)
         table = found.table = table.keeping(kept)
         found.derived = {name: found.codes(name).filter(kept) for name in found.derived}
-    return _rows(found, settings, names), table.notes + found.notation.notes
+    return _rows(found, settings, names), table.notes + found.notation.notes + found.notes
 
 
 def _without_remarks(
@@ -230,5 +230,7 @@ def _rows(found: Columns, settings: ControlsSettings, names: Sequence[str]) -> l
     controls = summed(rows, margins)
     if not settings.no_totals:
         over = [name for name in own if name in columns and not all(name in by for by in margins)]
+        grouped = {name_key(c) for text in settings.derive.values() for c in columns_in(text, "")}
+        check_one_period(rows, [name for name in over if name_key(name) not in grouped])
         check_no_totals(rows, over)
     return controls

@@ -124,18 +124,32 @@ def _read_as_text(tree: Any) -> list[dict[str, Any]]:
     return found
 
 
+def _comparisons(tree: Any) -> Iterator[tuple[str, dict[str, Any], bool]]:
+    """Each column that is compared with text: its name, the literal, and whether by order."""
+    for node in _nodes(tree):
+        kind, sides = str(node.get("type")), []
+        if node.get("class") == "COMPARISON":
+            sides = [node["left"], node["right"]]
+        elif node.get("class") == "BETWEEN":
+            sides = [node["input"], node["lower"], node["upper"]]
+        elif kind in ("COMPARE_IN", "COMPARE_NOT_IN"):
+            sides = node["children"]
+        for column in (side for side in sides if side["class"] == "COLUMN_REF"):
+            for literal in (side["literal"] for side in sides if side["class"] == "CONSTANT"):
+                if literal["kind"] == "STRING":
+                    yield column["column_names"][0], literal, "THAN" in kind or "BETWEEN" in kind
+
+
+def compared_texts(expression: str) -> list[tuple[str, str, bool]]:
+    return [(name, it["text"], by_order) for name, it, by_order in _comparisons(_parse(expression))]
+
+
 def _labels_to_codes(tree: Any, labels: Labels) -> None:
     """Lets a labelled column be compared with its labels, as in sex = 'Female'."""
-    for node in _nodes(tree):
-        sides = [node["left"], node["right"]] if node.get("class") == "COMPARISON" else []
-        sides = node["children"] if node.get("type") in ("COMPARE_IN", "COMPARE_NOT_IN") else sides
-        for column in (side for side in sides if side["class"] == "COLUMN_REF"):
-            codes = {
-                folded(label): code for code, label in labels[column["column_names"][0]].items()
-            }
-            for literal in (side["literal"] for side in sides if side["class"] == "CONSTANT"):
-                if literal["kind"] == "STRING" and literal["text"] not in codes.values():
-                    literal["text"] = codes.get(folded(literal["text"]), literal["text"])
+    for name, literal, _ in _comparisons(tree):
+        codes = {folded(label): code for code, label in labels[name].items()}
+        if literal["text"] not in codes.values():
+            literal["text"] = codes.get(folded(literal["text"]), literal["text"])
 
 
 def _bind(

@@ -131,15 +131,7 @@ def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> tuple[Samp
         problems.refuse()
     with problems.collect():
         _check_ids(table, id_column, sample.ids)
-    marked = [
-        name
-        for name in recipe.number_columns()
-        if name in sample.columns and found.no_outcome(name)
-    ]
-    missing = [f"{table.origin}: missing codes count as no value in {listing(marked)}."] * bool(
-        marked
-    )
-    return sample, table.notes + found.notation.notes + missing
+    return sample, table.notes + found.notation.notes + sorted(set(found.notes))
 
 
 def _check_names(names: Iterable[str]) -> None:

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from steelyard.errors import SteelyardError, figure
+from steelyard.errors import SteelyardError, figure, listing
+from steelyard.files.periods import period_of
 from steelyard.methods.arrays import Vector
 from steelyard.methods.codes import names_a_total
 from steelyard.methods.controls import Control
@@ -53,6 +54,18 @@ def check_no_totals(rows: Sequence[Control], columns: Sequence[str]) -> None:
                     "looks like a total of other rows, which `sum_by` would count twice. Leave "
                     "totals out with `where` or, if there are none, add `no_totals: true`."
                 )
+
+
+def check_one_period(rows: Sequence[Control], columns: Sequence[str]) -> None:
+    """The populations of several years or months must not be added together."""
+    for column in columns:
+        codes = sorted({row.categories[column] for row in rows if column in row.categories})
+        if len(codes) > 1 and all(map(period_of, codes)):
+            raise SteelyardError(
+                f"{rows[0].place}: column '{column}' holds several periods, {listing(codes)}, "
+                "which `sum_by` would add together. `rename` it to cycle or, if they are not "
+                "periods, add `no_totals: true`."
+            )
 
 
 def summed(rows: Sequence[Control], margins: Sequence[Sequence[str]]) -> list[Control]:

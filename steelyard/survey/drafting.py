@@ -113,7 +113,11 @@ class Draft:
         )
         if self.stages:
             stages = _list([column.name for column in self.stages])
-            weight = f"  probability: {stages}    # GUESSED: one for each stage"
+            weight = f"  probability: {stages}    # GUESSED: the chance of selection"
+            if len(self.stages) > 1:
+                weight = (
+                    f"  probability:    # FILL IN: the overall one, or each stage's, of {stages}"
+                )
         return [
             "design:",
             line("id", self.id, "a different value for each unit", True),

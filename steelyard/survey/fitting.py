@@ -84,13 +84,28 @@ def sample_notes(recipe: Recipe, inputs: Inputs) -> list[str]:
 def outcome_notes(recipe: Recipe, chain: Chain) -> list[str]:
     """What a reader of the estimates should know about who is left out of them."""
     notes = []
-    unadjusted = chain.carrying & np.isin(chain.status, [NONRESPONDENT, UNKNOWN])
-    if unadjusted.any():
-        share = chain.weights[unadjusted].sum() / chain.weights.sum()
+    for status, who, step in (
+        (NONRESPONDENT, "Nonrespondents", "nonresponse"),
+        (UNKNOWN, "Units of unknown eligibility", "eligibility"),
+    ):
+        if (unadjusted := chain.carrying & (chain.status == status)).any():
+            share = chain.weights[unadjusted].sum() / chain.weights.sum()
+            notes.append(
+                f"{who} keep {share:.1%} of the final weight, so totals are too low. Add the step "
+                f"`{step}`."
+            )
+    if negative := int((chain.weights < 0).sum()):
         notes.append(
-            f"Nonrespondents and units of unknown eligibility keep {share:.1%} of the final "
-            "weight, so totals are too low. Add an `eligibility` or `nonresponse` step."
+            f"The final weight is negative for {counted(negative, 'unit')}. `bounds` prevents that."
         )
+    if recipe.design.frame_size and not chain.design.clustered:
+        design, strata = chain.design, chain.design.strata
+        ratios = sums_by(strata.of[design.psu], design.base_weights) / strata.frame_sizes
+        if odd := [strata.labels[h] for h in np.flatnonzero((ratios > 2) | (ratios < 0.5))]:
+            notes.append(
+                f"The base weights are far from adding to `frame_size` in {listing(odd)}. If it is "
+                "wrong, so are the standard errors."
+            )
     for stage in (stage for stage in chain.stages[:-1] if isinstance(stage.step, Calibration)):
         step = stage.step
         final = step.ledger.entries @ sums_by(step.groups, chain.weights, step.keeps.size)

@@ -97,3 +97,11 @@ def test_a_years_rows_serve_its_months_but_do_not_stand_in_for_a_late_one():
     assert of_cycle(["2025", "2026"], "2026-02", None, "f")[0] == ["2026"]
     with pytest.raises(steelyard.SteelyardError, match="no rows for cycle 2026-02"):
         of_cycle(["2026", "2026-01"], "2026-02", None, "f")
+
+
+def test_several_periods_are_not_added_together(tmp_path):
+    (tmp_path / "c.csv").write_text("year,sex,total\n2025,f,10\n2025,m,12\n2026,f,11\n2026,m,14\n")
+    with pytest.raises(steelyard.SteelyardError, match="several periods"):
+        controls_in(tmp_path / "c.csv", "2026", sum_by="sex")
+    found = controls_in(tmp_path / "c.csv", "2026", sum_by="sex", rename={"year": "cycle"})
+    assert found == {"sex=f": 11, "sex=m": 14}

@@ -97,3 +97,20 @@ def test_an_age_at_todays_date_is_refused():
 
 def test_true_is_not_a_number_in_a_recipe():
     assert "expected a number" in refusal(SAMPLE, design={"id": "id", "weight": "x", "fpc": True})
+
+
+@pytest.mark.parametrize(
+    ("expression", "words"),
+    [
+        ("CASE WHEN a < 45 THEN 1 ELSE 2 END", "1 row with no 'a'"),
+        ("region = 'east'", "Did you mean 'East'?"),
+    ],
+)
+def test_an_expression_that_quietly_misses_is_noted(expression, words):
+    sample = SAMPLE.assign(a=SAMPLE.x.mask(SAMPLE.id == 1))
+    assert words in " ".join(weigh(sample, derive={"d": expression}).notes)
+
+
+@pytest.mark.parametrize("condition", ["d > '2020-06-01'", "d BETWEEN '2020-01' AND '2020-06'"])
+def test_dates_are_not_compared_letter_by_letter(condition):
+    assert "strptime" in refusal(SAMPLE.assign(d="31/01/2020"), derive={"late": condition})

@@ -232,3 +232,14 @@ def test_rounded_margins_are_rescaled_to_the_first_and_only_on_request(seed):
     assert "rescaled margin region" in " ".join(result.notes)
     controls.loc[controls.index[-1], "total"] *= 1.1
     assert "allows 1%" in refusal(sample, controls, steps=[{"calibrate": step | {"rescale": True}}])
+
+
+def test_controls_in_thousands_negative_weights_and_a_wrong_frame_size_are_noted():
+    controls = make_controls(SAMPLE)
+    assert "in thousands" in weigh(SAMPLE, controls.assign(total=controls.total / 1000)).notes[0]
+    far = make_controls(SAMPLE, [], ["x"], overall=True)
+    far.loc[far["of"] == "x", "total"] *= 0.5
+    steps = [{"calibrate": {"method": "linear", "totals": ["x"], "overall": True}}]
+    assert "is negative for" in weigh(SAMPLE, far, steps=steps).notes[0]
+    design = {"id": "id", "weight": "base_weight", "frame_size": "n"}
+    assert "`frame_size`" in weigh(SAMPLE.assign(n=300), design=design, replicates=None).notes[0]

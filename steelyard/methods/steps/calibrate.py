@@ -37,6 +37,7 @@ from steelyard.methods.steps.step import (
 from steelyard.schemas.steps import CalibrateSettings
 
 MAX_CONTROLS = 10_000
+_SURPRISING = 3.0
 
 
 class Calibration(Step):
@@ -132,6 +133,15 @@ class Calibration(Step):
         outgoing = factors * incoming.weights
         back = through_size - factors * np.where(held, quotient(sums, outgoing), fitted)
         return Pullback(back, held * (sums - outgoing * fitted))
+
+    def findings(self, incoming: Incoming, parameters: Block) -> list[str]:
+        ratio = float((self.apply(incoming, parameters) * incoming.weights).sum() / self._size)
+        if 1 / _SURPRISING < ratio < _SURPRISING:
+            return []
+        return [
+            f"Step '{self.name}' multiplies the sum of weights by {ratio:.3g}. If that is not "
+            "meant, see whether the controls are in thousands, or are `shares`."
+        ]
 
     def targets(self, incoming: Incoming) -> Block:
         return self._controls + self._growth(incoming)
