@@ -22,7 +22,7 @@ from steelyard.tasks.defaults import started
 
 try:
     import distributed
-    from prefect_dask import DaskTaskRunner
+    from prefect_dask.task_runners import DaskTaskRunner
 except ImportError:
     raise SteelyardError(
         "Dask is not installed. In Steelyard's folder, run `pip install '.[dask]'`."

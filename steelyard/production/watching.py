@@ -50,6 +50,14 @@ def check_arrived(recipe: str, cycle: str) -> None:
 
 def newly_revised(recipe: str, store: Store) -> list[str]:
     """The cycles whose controls have changed, unless that was announced within the hour."""
+    if not store.runs():
+        return []
+    # Watchers that overlap take turns, so that only the first announces a change.
+    with store.locked("watcher"):
+        return _newly_revised(recipe, store)
+
+
+def _newly_revised(recipe: str, store: Store) -> list[str]:
     cycles = list(dict.fromkeys(run["cycle"] for run in store.runs()))
     paths, record = _controls(load_survey(recipe), cycles), store.folder / "watched.txt"
     state = _state(paths) + _state([store.path(run["run"]) for run in store.latest().values()])

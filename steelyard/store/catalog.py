@@ -133,7 +133,7 @@ class Store:
         return path.exists() and file_hash(path) == entry["sha256"]
 
     @contextmanager
-    def _locked(self, name: str) -> Iterator[Path]:
+    def locked(self, name: str) -> Iterator[Path]:
         """Gives an empty folder to work in. The system frees the lock of a killed process."""
         from filelock import FileLock
 
@@ -151,14 +151,14 @@ class Store:
     def holding(self, cycle: str) -> Iterator[Path]:
         """The sole right to add a run to the cycle, and the temporary name to build it under."""
         self.runs()
-        with self._locked(f"cycle-{cycle.casefold()}") as work:
+        with self.locked(f"cycle-{cycle.casefold()}") as work:
             self.prepare()
             yield work / f"{secrets.token_hex(4)}.duckdb"
 
     @contextmanager
     def editing(self) -> Iterator[Database]:
         """A copy of the catalog, which replaces it at the end, so that readers never wait."""
-        with self._locked("catalog") as work, storage(self.folder):
+        with self.locked("catalog") as work, storage(self.folder):
             copy, exists = work / "catalog.duckdb", self._catalog.exists()
             if exists:
                 shutil.copyfile(self._catalog, copy)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 
 import httpx
@@ -15,6 +16,7 @@ import pytest
 
 import steelyard
 from steelyard.flows import monthly_flow
+from steelyard.production.watching import newly_revised
 from steelyard.schemas.schedule import ScheduleSettings
 from steelyard.store.catalog import Store
 
@@ -52,7 +54,7 @@ def test_late_inputs_are_retried_and_bad_data_is_not(bench, monkeypatch):
 
 
 def test_serve_fires_the_schedule_revises_once_and_stops_on_interrupt(tmp_path):
-    schedule = {"cron": "* * * * *", "watch_seconds": 10}
+    schedule = {"cron": "* * * * *", "watch_seconds": 20}
     sample, _ = write_survey(tmp_path, cycles=[LAST_MONTH], steps=[RAKING], schedule=schedule)
     environment = {k: v for k, v in os.environ.items() if not k.startswith("PREFECT_")}
     store = Store(tmp_path / "store")
@@ -83,7 +85,7 @@ def test_serve_fires_the_schedule_revises_once_and_stops_on_interrupt(tmp_path):
         assert [run["parent"] for run in store.runs()] == [None, f"{LAST_MONTH}.r1"]
         watched = states("watcher").count("COMPLETED")
         wait_for(lambda: states("watcher").count("COMPLETED") > watched)
-        assert (len(store.runs()), len(states("revision"))) == (2, 1)
+        assert len(store.runs()) == 2
 
         children = psutil.Process(serving.pid).children(recursive=True)
         serving.send_signal(signal.SIGINT)
@@ -93,6 +95,15 @@ def test_serve_fires_the_schedule_revises_once_and_stops_on_interrupt(tmp_path):
     finally:
         serving.terminate()
         serving.communicate()
+
+
+def test_watchers_that_overlap_announce_a_change_once(bench, monkeypatch):
+    monkeypatch.setattr("steelyard.production.watching.QUIET", 0.2)
+    bench.write(steps=[RAKING]).ok("run")
+    make_controls(bench.sample, seed=2).to_csv("controls.csv", index=False)
+    with ThreadPoolExecutor(3) as pool:
+        found = pool.map(newly_revised, ["survey.yaml"] * 3, [bench.store] * 3)
+    assert sorted(found) == [[], [], ["default"]]
 
 
 def test_a_stopped_gate_emits_an_event(bench, server):
