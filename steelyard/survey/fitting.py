@@ -84,7 +84,7 @@ def sample_notes(recipe: Recipe, inputs: Inputs) -> list[str]:
 def outcome_notes(recipe: Recipe, chain: Chain) -> list[str]:
     """What a reader of the estimates should know about who is left out of them."""
     notes = []
-    for status, who, step in (
+    for status, who, remedy in (
         (NONRESPONDENT, "Nonrespondents", "nonresponse"),
         (UNKNOWN, "Units of unknown eligibility", "eligibility"),
     ):
@@ -92,7 +92,7 @@ def outcome_notes(recipe: Recipe, chain: Chain) -> list[str]:
             share = chain.weights[unadjusted].sum() / chain.weights.sum()
             notes.append(
                 f"{who} keep {share:.1%} of the final weight, so totals are too low. Add the step "
-                f"`{step}`."
+                f"`{remedy}`."
             )
     if negative := int((chain.weights < 0).sum()):
         notes.append(
