@@ -68,12 +68,12 @@ class StatusSettings(Model):
         return (self.column,)
 
 
-# The keys that each method takes, beside `method` and `centre`.
+# The keys that each method takes, beside `method`, `centre` and `fay`.
 _REPLICATE_KEYS = {
     "jackknife": {"fpc"},
     "grouped_jackknife": {"fpc", "group", "groups", "seed"},
     "bootstrap": {"fpc", "count", "seed"},
-    "brr": {"fpc", "count", "group", "fay"},
+    "brr": {"fpc", "count", "group"},
     "paired_jackknife": {"fpc", "group"},
     "delete_a_group": {"fpc", "group", "groups", "seed"},
     "sdr": {"fpc", "count", "order"},
@@ -103,7 +103,7 @@ class ReplicateSettings(Model):
     groups: Annotated[int, Field(ge=2)] | None = None
     """The number of groups to draw at random."""
     fay: Annotated[Number, Field(ge=0, lt=1)] | None = None
-    """For brr, the factor of the half that is left out. Default: 0."""
+    """The factor of a PSU that would be left out; all moves shrink to match. Default: 0."""
     order: Text | None = None
     """For sdr, the column that gives the order of selection. Default: the PSU's code."""
     columns: Texts = ()

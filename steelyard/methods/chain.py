@@ -16,6 +16,7 @@ from steelyard.methods.steps import build_step
 from steelyard.methods.steps.step import Incoming, Setting, Step, StepFailure
 from steelyard.methods.threads import single_threaded_blas
 from steelyard.methods.units import Units
+from steelyard.methods.version import METHODS_VERSION
 from steelyard.schemas.steps import StepSettings
 
 
@@ -47,6 +48,7 @@ class Chain:
     replicates: Replicates
     controls: Sequence[Control] = ()
     stages: tuple[Stage, ...] = ()
+    methods_version: int = METHODS_VERSION
 
     @property
     def weights(self) -> Vector:
@@ -67,7 +69,8 @@ class Chain:
 
     def _step(self, name: str, settings: StepSettings) -> tuple[Step, Incoming]:
         known = self.units, self.status, self.design, self.replicates, self.controls
-        step = build_step(settings, Setting(name, *known, self.weights, self.carrying))
+        setting = Setting(name, *known, self.weights, self.carrying, self.methods_version)
+        step = build_step(settings, setting)
         check_results(
             len(step.ledger.labels), self.replicates, f"Step '{name}' has", "classes or controls"
         )

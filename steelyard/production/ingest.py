@@ -13,6 +13,7 @@ from steelyard.files.recipe_file import Survey, load_survey
 from steelyard.gates.suites import check_gate_settings
 from steelyard.methods.units import overall_status
 from steelyard.methods.variance.applicability import check_variances
+from steelyard.methods.version import METHODS_VERSION
 from steelyard.production.draft import Draft, StageFailed
 from steelyard.schemas.recipe import ESTIMATES, INPUT
 from steelyard.store.catalog import COMPLETED, signature
@@ -79,11 +80,14 @@ def begin(draft: Draft, survey: Survey, cycle: str, files: list[Row], **about: s
         "recipe": recipe.to_json(),
         "recipe_text": survey.text,
         # This stands if the inputs cannot be read, so that a refusal is stored only once.
-        "fingerprint": digest(recipe.to_json(), [f["sha256"] for f in files], version("steelyard")),
+        "fingerprint": digest(
+            recipe.to_json(), [f["sha256"] for f in files], version("steelyard"), METHODS_VERSION
+        ),
     }
     draft.run.insert_rows("run", [row | signature() | about])
     draft.run.insert_rows("inputs", files)
     versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
+    versions["methods"] = str(METHODS_VERSION)
     draft.run.insert("versions", {"package": list(versions), "version": list(versions.values())})
 
 

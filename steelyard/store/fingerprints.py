@@ -11,12 +11,10 @@ import pyarrow as pa
 from steelyard.files.sample import AS_NUMBER, Sample
 from steelyard.methods.codes import folded
 from steelyard.methods.controls import Control
+from steelyard.methods.version import METHODS_VERSION
 from steelyard.schemas.model import Model
 from steelyard.schemas.recipe import BASE, ESTIMATES, Recipe
 from steelyard.schemas.steps import CalibrateSettings
-
-METHODS_VERSION = 1
-"""Raise this with any change to a result, so that stages from before it are not reused."""
 
 
 def digest(*parts: object) -> str:

@@ -5,17 +5,18 @@ from collections import defaultdict
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from steelyard.errors import Problems
 from steelyard.files.sample import Sample
 from steelyard.files.table import Table, whole
 from steelyard.methods.arrays import Block, Vector
 from steelyard.methods.chain import Chain
 from steelyard.methods.controls import Control
+from steelyard.methods.design import build_design
 from steelyard.methods.replicates.factors import Replicates
+from steelyard.schemas.design import STATUSES
 from steelyard.schemas.recipe import BASE, Recipe, parse_recipe
 from steelyard.store.database import Database, StoreError
-from steelyard.survey.fitting import base_chain
 from steelyard.survey.inputs import Inputs
 
 _CODES_AT_ONCE = 20_000_000
@@ -23,6 +24,11 @@ _CODES_AT_ONCE = 20_000_000
 
 def stored_recipe(run: Database) -> Recipe:
     return parse_recipe(json.loads(run.value("SELECT recipe FROM run")))
+
+
+def stored_methods_version(run: Database) -> int:
+    """Runs of the first version do not record it."""
+    return int(run.value("SELECT version FROM versions WHERE package = 'methods'") or 1)
 
 
 def stored_controls(run: Database, only_used: bool = False) -> list[Control]:
@@ -91,13 +97,24 @@ def stored_parameters(run: Database, stage: str, replicates: int) -> Block:
     return _matrix(found[1], replicates + 1)[np.argsort(found[0].to_numpy())]
 
 
+def _stored_base(run: Database, recipe: Recipe) -> Chain:
+    inputs = stored_inputs(run, recipe)
+    names = run.table("SELECT status FROM units ORDER BY unit")[0]
+    return Chain(
+        inputs.sample,
+        pc.index_in(names, pa.array(STATUSES)).to_numpy().astype(int),
+        build_design(inputs.sample, recipe.design),
+        stored_replicates(run),
+        inputs.controls,
+        methods_version=stored_methods_version(run),
+    )
+
+
 def stored_chain(run: Database, recipe: Recipe, known: Chain | None = None) -> Chain:
     """The chain of all stages stored so far. `known` is a beginning of it that is at hand."""
     chain = known
     if chain is None:
-        problems = Problems()
-        chain = base_chain(recipe, stored_inputs(run, recipe), problems, stored_replicates(run))
-        problems.refuse()
+        chain = _stored_base(run, recipe)
         _confirm(run, chain, BASE)
     stored = run.value("SELECT max(position) FROM stages")
     for name, settings in recipe.named_steps()[len(chain.stages) : stored]:

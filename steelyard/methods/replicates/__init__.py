@@ -26,4 +26,7 @@ def build_replicates(
 ) -> Replicates:
     if settings is None:
         return no_replicates(len(design.psus))
-    return _METHODS[settings.method](design, settings, units)
+    replicates = _METHODS[settings.method](design, settings, units)
+    if settings.fay and settings.method != "supplied":
+        return replicates.shrunk(settings.fay)
+    return replicates

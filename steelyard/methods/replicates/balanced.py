@@ -49,16 +49,16 @@ def _signs(count: int | None, least: int, psus: int) -> Index:
 
 
 def brr(design: Design, settings: ReplicateSettings, units: Units) -> Replicates:
-    """One half of each stratum gets 1 + (1 - ρ) √c_h, and the other 1 less that; ρ is Fay's."""
+    """One half of each stratum gets 1 + √c_h, and the other 1 less that."""
     moving, spreads, excess = moving_strata(design.strata, settings)
-    halves, step = _halves(design, settings, units, moving), 1 - (settings.fay or 0)
+    halves = _halves(design, settings, units, moving)
     signs = _signs(settings.count, moving.size + 1, len(design.psus))
     table = FactorTable(len(signs), len(design.psus), _ADVICE)
     for column, (stratum, half) in enumerate(zip(moving, halves, strict=True)):
-        up, down = table.encode(1 + step * spreads[stratum] * np.array([1, -1]))
+        up, down = table.encode(1 + spreads[stratum] * np.array([1, -1]))
         chosen = (signs[:, column, None] > 0) == (half == 0)
         table.codes[:, design.strata.members[stratum]] = np.where(chosen, up, down)
-    scales = np.full(len(signs), excess / (len(signs) * step**2))
+    scales = np.full(len(signs), excess / len(signs))
     return Replicates(
         settings.method, table.levels, table.codes, scales, moving.size, settings.centre
     )

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -40,6 +40,11 @@ class Replicates:
         if numbers == range(1):
             return np.ones((self.codes.shape[1], 1))
         return self.levels[np.ascontiguousarray(self.codes[numbers.start - 1 : numbers.stop - 1].T)]
+
+    def shrunk(self, fay: float) -> "Replicates":
+        """Fay's method: a factor a becomes 1 + (1 - ρ)(a - 1), and k_r becomes k_r / (1 - ρ)²."""
+        step = 1 - fay
+        return replace(self, levels=1 + step * (self.levels - 1), scales=self.scales / step**2)
 
     def describe(self, number: int) -> str:
         if number == 0:

@@ -29,6 +29,8 @@ class Setting:
     """The full sample's incoming weights."""
     carrying: Mask
     """The units that earlier steps have left with weight."""
+    methods_version: int
+    """Below the present one where an older run is rebuilt."""
 
     @property
     def user(self) -> str:
