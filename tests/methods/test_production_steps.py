@@ -209,8 +209,9 @@ def test_shares_are_of_the_overall_control_or_else_of_each_replicates_weight(who
     step = reference.Calibration(RAKING["calibrate"], SAMPLE, counts)
     step.among(RESPONDED)
     settings = RAKING["calibrate"] | {"shares": True}
+    covered = SAMPLE.outcome != "in"
     agrees(
-        SAMPLE, [{"calibrate": settings}], lambda d, _: step(d) * d[RESPONDED].sum() / size, shares
+        SAMPLE, [{"calibrate": settings}], lambda d, _: step(d) * d[covered].sum() / size, shares
     )
     known = pd.concat([shares, pd.DataFrame({"total": [size]})])
     agrees(SAMPLE, [{"calibrate": settings | {"overall": True}}], lambda d, _: step(d), known)

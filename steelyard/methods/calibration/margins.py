@@ -31,6 +31,8 @@ _ROUNDING, _ROUNDS = 0.01, 200
 class Margins:
     among: Mask
     """The units that are calibrated."""
+    absorbed: Mask
+    """The units that are left out, but whose weight is part of what `shares` divide."""
     margins: list[Margin] = field(default_factory=list)
     values: dict[str, Vector] = field(default_factory=dict)
     """The numeric columns that the step reads."""
@@ -40,10 +42,15 @@ class Margins:
 
 def read_margins(settings: CalibrateSettings, setting: Setting) -> Margins:
     covered = [RESPONDENT, INELIGIBLE] if settings.controls_cover == "frame" else [RESPONDENT]
-    found = Margins(setting.carrying & np.isin(setting.status, covered))
+    found = Margins(
+        setting.carrying & np.isin(setting.status, covered), np.zeros_like(setting.carrying)
+    )
     units, user, problems = setting.units, setting.user, Problems()
     if settings.spread_unknown:
         _leave_out_unknown(found, settings, setting, settings.spread_unknown)
+    if settings.keeps_its_total and setting.methods_version >= 2:
+        in_population = (setting.status != INELIGIBLE) | (settings.controls_cover == "frame")
+        found.absorbed = setting.carrying & in_population & ~found.among
     for by, of in settings.control_blocks():
         with problems.collect():
             found.margins.append(_margin(found, settings, setting, by, of))
@@ -92,7 +99,7 @@ def _margin(
     if settings.spread_unknown:
         rows = spread(rows, settings.spread_unknown, setting.user)
     if settings.shares and by and not of:
-        size = setting.weights[found.among].sum()
+        size = setting.weights[found.among | found.absorbed].sum()
         size = rows_of(setting.controls, (), None)[0].total if settings.overall else size
         rows = _from_shares(rows, size, _leeway(settings), f"{setting.user}: {margin_name(by, of)}")
     if not (settings.collapse and by):

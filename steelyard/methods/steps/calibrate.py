@@ -38,10 +38,15 @@ from steelyard.schemas.steps import CalibrateSettings
 
 MAX_CONTROLS = 10_000
 _SURPRISING = 3.0
+_LEFT_OUT = 2
+_CALIBRATED = slice(-_LEFT_OUT)
 
 
 class Calibration(Step):
-    """Groups are the distinct rows of the model matrix; the last holds the units left out."""
+    """Groups are the distinct rows of the model matrix, then two of units that are left out.
+
+    The weight of the first of those is dropped. That of the last is part of what `shares` divide.
+    """
 
     def __init__(self, settings: CalibrateSettings, setting: Setting) -> None:
         found = read_margins(settings, setting)
@@ -59,7 +64,7 @@ class Calibration(Step):
         clusters = _clusters(settings, setting, among, q) if settings.cluster else None
         rows = combine(keys if clusters is None else [clusters, *keys], q.size)
         if settings.weight_bounds:
-            rows, self.psus = np.arange(q.size), np.r_[setting.design.psu[among], 0]
+            rows, self.psus = np.arange(q.size), np.pad(setting.design.psu[among], (0, _LEFT_OUT))
         first = representatives(rows)
         model = model_matrix(margins, values, np.flatnonzero(among)[first])
         instrument = scale_rows(model, q[first]) if settings.scale else model
@@ -69,18 +74,20 @@ class Calibration(Step):
             shares = np.bincount(rows) / np.bincount(clusters)[clusters[first]]
             instrument = (summing(clusters[first], weights=shares) @ instrument)[clusters[first]]
         self.name, self.settings, self.parameter_labels = setting.name, settings, labels
-        self.groups = grouped(rows, among)
-        self.keeps = self.adjusts = np.arange(first.size + 1) < first.size
+        self.groups = grouped(rows, among, found.absorbed.astype(int))
+        self.keeps = self.adjusts = np.arange(first.size + _LEFT_OUT) < first.size
+        self._in_size = np.r_[self.adjusts[_CALIBRATED], False, True]
         self.equations = Equations(model, instrument)
         self._controls = np.concatenate([margin.totals for margin in margins])[:, None]
-        weights = sums_by(rows, setting.weights[among])[:, None]
+        totals = sums_by(self.groups, setting.weights, self.keeps.size)[:, None]
+        weights, self._size = totals[_CALIBRATED], totals[self._in_size].sum()
         # With shares of an unknown population size, counts follow each replicate's own total.
         counts = np.array([[margin.of is None] for margin in margins for _ in margin.labels])
-        self._shares = self._controls * counts * settings.keeps_its_total / weights.sum()
-        self._size = weights.sum()
-        full = Incoming(np.vstack([weights, 0]), np.ones((first.size + 1, 1)))
+        self._shares = self._controls * counts * settings.keeps_its_total / self._size
+        full = Incoming(totals, np.ones_like(totals))
         self._problem = Problem(self.equations, labels, weights, self._link(full), self._controls)
-        entries = sparse.hstack([self.equations.entries, sparse.csr_array((len(labels), 1))])
+        left_out = sparse.csr_array((len(labels), _LEFT_OUT))
+        entries = sparse.hstack([self.equations.entries, left_out])
         self.ledger = Ledger("control", labels, entries.tocsr(), self._problem.scales[:, 0])
 
     def _link(self, incoming: Incoming) -> Link:
@@ -89,19 +96,21 @@ class Calibration(Step):
         if not settings.weight_bounds:
             return Link(settings.method, settings.bounds)
         assert incoming.copies is not None
-        per_weight = quotient(incoming.copies[:-1], incoming.weights[:-1])
+        per_weight = quotient(incoming.copies[_CALIBRATED], incoming.weights[_CALIBRATED])
         low, high = settings.weight_bounds
         return Link(settings.method, settings.bounds, (low * per_weight, high * per_weight))
 
     def _growth(self, incoming: Incoming) -> Block:
-        return self._shares * (incoming.weights[:-1].sum(axis=0) - self._size)
+        size = incoming.weights.sum(axis=0, where=self._in_size[:, None])
+        return self._shares * (size - self._size)
 
     def fit(self, incoming: Incoming) -> Block:
-        link, weights = self._link(incoming), incoming.weights[:-1]
+        link, weights = self._link(incoming), incoming.weights[_CALIBRATED]
         if link.limits:
             low, high = link.bounds or (0, np.inf)
             stuck = (link.limits[0] > high) | (link.limits[1] < low) | (link.limits[1] == 0)
-            if (stuck := stuck & (incoming.copies is not None and incoming.copies[:-1] > 0)).any():
+            assert incoming.copies is not None
+            if (stuck := stuck & (incoming.copies[_CALIBRATED] > 0)).any():
                 what = "some weights cannot be brought within `weight_bounds`"
                 raise StepFailure(
                     int(stuck.any(axis=0).argmax()), what, ". Widen them, or `bounds`."
@@ -112,23 +121,27 @@ class Calibration(Step):
 
     def apply(self, incoming: Incoming, parameters: Block) -> Block:
         factors = np.empty_like(incoming.weights)
-        factors[-1] = 0
-        self.equations.factors(self._link(incoming), parameters, out=factors[:-1])
+        factors[-_LEFT_OUT:] = 0
+        self.equations.factors(self._link(incoming), parameters, out=factors[_CALIBRATED])
         return factors
 
     def pullback(self, incoming: Incoming, parameters: Block, sums: Block) -> Pullback:
         """A calibrated unit gets g (z - x'B), and a unit left out gets 0.
 
+        With `shares`, every unit whose weight they divide also gets the shares' mean of B.
         A weight held by `weight_bounds` does not depend on the incoming one, only on the copies.
         """
         link, factors = self._link(incoming), self.apply(incoming, parameters)
-        slope = self._problem.coefficients(incoming.weights[:-1], link, parameters, sums[:-1])
+        slope = self._problem.coefficients(
+            incoming.weights[_CALIBRATED], link, parameters, sums[_CALIBRATED]
+        )
         fitted = self.ledger.entries.T @ slope
-        through_size = self.adjusts[:, None] * (self._shares.T @ slope)
+        through_size = self._in_size[:, None] * (self._shares.T @ slope)
         if not link.limits:
             return Pullback(through_size - factors * fitted)
-        held = np.vstack(
-            [(factors[:-1] == link.limits[0]) | (factors[:-1] == link.limits[1]), False]
+        held = np.zeros(factors.shape, dtype=bool)
+        held[_CALIBRATED] = (factors[_CALIBRATED] == link.limits[0]) | (
+            factors[_CALIBRATED] == link.limits[1]
         )
         outgoing = factors * incoming.weights
         back = through_size - factors * np.where(held, quotient(sums, outgoing), fitted)
