@@ -1,19 +1,29 @@
 """Kennel and Valliant (2019), section 3: hat-matrix estimators for regression in clusters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from steelyard.errors import SteelyardError
 from steelyard.methods.controls import Control
+from steelyard.schemas.recipe import Recipe
 from steelyard.studies.experiment import Experiment, Study
 from steelyard.studies.kennel_valliant_figures import SIMULATED, THIRD_GRADE, Figures
 from steelyard.studies.measures import Published
 from steelyard.studies.sampling import Population
 from steelyard.studies.third_grade import NOT_GIVEN, SOURCE
-from steelyard.studies.weighing import Trial, as_sample, counts_of, study_recipe, weigh_sample
+from steelyard.studies.weighing import (
+    AS_FAY,
+    FAY_JACKKNIFE,
+    Trial,
+    as_sample,
+    counts_of,
+    study_recipe,
+    weigh_sample,
+)
 from steelyard.survey.inputs import Inputs
 
 _CLUSTERS = 30_000
@@ -28,10 +38,12 @@ _NOTES = [
     "for the jackknives in srs fixed with m = 300 does not come out.",
     "The American Community Survey designs are not rerun: the paper does not give that population.",
 ]
-_AUXILIARIES = (
+_THIRD_GRADE_NOTES = [
     "The paper counts eleven third-grade auxiliaries but names eight, which are used here. Its "
-    "large overestimates for srs fixed with m = 25 do not come out, perhaps for that reason."
-)
+    "large overestimates for srs fixed with m = 25 do not come out, perhaps for that reason.",
+    "The designs with replacement are not in the paper. They are srs fixed with each school drawn "
+    "independently, and compare the jackknife with and without fay.",
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +63,23 @@ class Setting:
     error_unit: float
     """What the paper divides the total by."""
     paper: Figures
+
+    def controls(self) -> list[Control]:
+        population = self.population
+        return [
+            Control({}, None, float(population.cluster.size)),
+            Control({}, self.covariate, population.total(self.covariate)),
+            *(row for name in self.margins for row in counts_of(name, population.columns[name])),
+        ]
+
+    def recipe(self, **sections: Any) -> Recipe:
+        model = {"margins": self.margins, "totals": [self.covariate], "overall": True}
+        return study_recipe(
+            {"psu": "psu", "probability": ["first_stage", "second_stage"]},
+            steps=[{"calibrate": {"method": "linear", **model}}],
+            estimates=[{"name": "total", "total": "y"}],
+            **sections,
+        )
 
 
 def simulated(random: Generator) -> Setting:
@@ -107,17 +136,9 @@ class Regression(Experiment):
         self.samples = setting.samples[clusters]
         population, paper = setting.population, setting.paper
         self.truth = population.total("y")
-        self.controls = [
-            Control({}, None, float(population.cluster.size)),
-            Control({}, setting.covariate, population.total(setting.covariate)),
-            *(row for name in setting.margins for row in counts_of(name, population.columns[name])),
-        ]
-        model = {"margins": setting.margins, "totals": [setting.covariate], "overall": True}
-        self.recipe = study_recipe(
-            {"psu": "psu", "probability": ["first_stage", "second_stage"]},
-            steps=[{"calibrate": {"method": "linear", **model}}],
-            estimates=[{"name": "total", "total": "y"}],
-            variance=[name for name in paper.ratios if not name.endswith(_CORRECTED)],
+        self.controls = setting.controls()
+        self.recipe = setting.recipe(
+            variance=[name for name in paper.ratios if not name.endswith(_CORRECTED)]
         )
         # Kott's 1 - m Σ p², which is 1 - m / M where the clusters have equal probabilities.
         sizes = population.sizes if design == BY_SIZE else np.ones_like(population.sizes)
@@ -150,14 +171,42 @@ class Regression(Experiment):
         return trial
 
 
+class WithReplacement(Experiment):
+    """Not in the paper. No correction is due, so a bias is the estimator's own."""
+
+    samples = 3000
+
+    def __init__(self, setting: Setting, clusters: int) -> None:
+        self.title = f"{setting.name}, with replacement, m = {clusters}"
+        self.clusters, self.units = clusters, setting.units[FIXED]
+        one_stratum = np.zeros_like(setting.population.stratum)
+        self.population = replace(setting.population, stratum=one_stratum)
+        self.truth, self.controls = self.population.total("y"), setting.controls()
+        self.recipe = setting.recipe(
+            replicates={"method": "jackknife"}, variance=["linearized", "replicate"]
+        )
+        self.fay = setting.recipe(replicates=FAY_JACKKNIFE)
+        self.published = {}
+
+    def trial(self, random: Generator, number: int) -> Trial:
+        clusters = self.population.with_replacement(random, self.clusters)
+        columns = self.population.take(random, clusters, self.units)
+        trial, inputs = Trial(), Inputs(as_sample(columns), self.controls)
+        weigh_sample(trial, self.recipe, inputs, [self.truth])
+        weigh_sample(trial, self.fay, inputs, [self.truth], AS_FAY)
+        return trial
+
+
 def study(random: Generator, third_grade: Population | None) -> Study:
     settings = [*([schools(third_grade)] if third_grade else []), simulated(random)]
-    experiments = [
+    experiments: list[Experiment] = [
         Regression(setting, design, clusters, column)
         for setting in settings
         for column, (design, clusters) in enumerate(
             product([FIXED, RATE, BY_SIZE], setting.samples)
         )
     ]
-    notes = [*_NOTES, _AUXILIARIES if third_grade else NOT_GIVEN]
+    if third_grade:
+        experiments += [WithReplacement(settings[0], clusters) for clusters in settings[0].samples]
+    notes = [*_NOTES, *(_THIRD_GRADE_NOTES if third_grade else [NOT_GIVEN])]
     return Study("Kennel and Valliant (2019), tables 3.3 and 3.5", experiments, notes)

@@ -13,7 +13,15 @@ from steelyard.studies.experiment import Experiment, Study
 from steelyard.studies.faulty_jackknives import FIXED, RECOUNTED, faulty_jackknives
 from steelyard.studies.measures import Published
 from steelyard.studies.sampling import STRATIFIED, Population, ranks_at_random
-from steelyard.studies.weighing import Trial, as_sample, outcome_of, study_recipe, weigh_sample
+from steelyard.studies.weighing import (
+    AS_FAY,
+    FAY_JACKKNIFE,
+    Trial,
+    as_sample,
+    outcome_of,
+    study_recipe,
+    weigh_sample,
+)
 from steelyard.survey.inputs import Inputs
 
 _SAMPLES, _PEOPLE, _STRATA = 4000, 9152, 18
@@ -126,6 +134,7 @@ class SecondPhase(Experiment):
             replicates={"method": "jackknife"},
             variance=["replicate", "linearized"],
         )
+        self.fay = _recipe("reweighted ", "reweighted", replicates=FAY_JACKKNIFE)
         self.expanded = _recipe("double-expansion ", "double_expansion", variance=["two_phase"])
         self.published = {
             **_published(self.reweighted, "replicate", _REWEIGHTED[size]),
@@ -139,6 +148,7 @@ class SecondPhase(Experiment):
         inputs = Inputs(as_sample({**columns, "selected": selected.astype(int)}), [])
         trial = Trial()
         weigh_sample(trial, self.reweighted, inputs, self.truths)
+        weigh_sample(trial, self.fay, inputs, self.truths, AS_FAY)
         analysis = weigh_sample(trial, self.expanded, inputs, self.truths)
         names = [request.name for request in self.expanded.estimates]
         if analysis is None:

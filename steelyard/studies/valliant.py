@@ -11,7 +11,15 @@ from steelyard.schemas.design import STATUSES
 from steelyard.schemas.recipe import Recipe
 from steelyard.studies.experiment import Experiment, Study
 from steelyard.studies.measures import Published
-from steelyard.studies.weighing import Trial, as_sample, counts_of, study_recipe, weigh_sample
+from steelyard.studies.weighing import (
+    AS_FAY,
+    FAY_JACKKNIFE,
+    Trial,
+    as_sample,
+    counts_of,
+    study_recipe,
+    weigh_sample,
+)
 from steelyard.survey.inputs import Inputs
 
 _STRATA, _STRATUM_SIZE = 5, 1000
@@ -49,7 +57,7 @@ _PUBLISHED = {
 }
 _NOTES = [
     "The paper plots most of its results; only the figures stated in its text are shown. It has no "
-    "linearized, and the delete-one jackknife only at n = 100.",
+    "linearized and no fay, and the delete-one jackknife only at n = 100.",
     "The grouped jackknives use every fourth sample, as the paper gives them a quarter as many.",
     "As in the paper, no jackknife has a finite population correction; the other estimators do.",
     "A sample is lost when a class or poststratum has nobody to carry its weight, in the full "
@@ -81,6 +89,7 @@ class WeightingSteps(Experiment):
         self.poststratum, self.y = poststratum, y
         self.controls = counts_of("poststratum", poststratum)
         self.recipe = _recipe({"method": "jackknife"}, _ESTIMATORS)
+        self.fay = _recipe(FAY_JACKKNIFE, ["replicate"])
         self.grouped = {
             groups: _recipe({"method": "grouped_jackknife", "group": f"of_{groups}"}, ["replicate"])
             for groups in _GROUPS
@@ -115,6 +124,7 @@ class WeightingSteps(Experiment):
         trial = Trial()
         if analysis := weigh_sample(trial, self.recipe, inputs, truths):
             trial.facts[_WEIGHTED] = float(analysis.chain.carrying.sum())
+        weigh_sample(trial, self.fay, inputs, truths, AS_FAY)
         if number % 4 == 0:
             for groups, recipe in self.grouped.items():
                 renamed = {"replicate": f"replicate, {groups} groups"}

@@ -28,6 +28,10 @@ from steelyard.survey.inputs import Inputs
 Columns = Mapping[str, NDArray[Any]]
 """Whole numbers are categories; floating-point numbers are values."""
 
+FAY_JACKKNIFE = {"method": "jackknife", "fay": 0.4}
+AS_FAY = {"replicate": "replicate, fay 0.4"}
+"""The name of that jackknife's row, beside the one that deletes PSUs in full."""
+
 # The samples are spread over the cores, so the replicates of one are not.
 _ONE_THREAD = Execution(mapper=partial(map_in_order, threads=1))
 _NEED_EVERY_REPLICATE = ("replicate", "second_order_jackknife")
