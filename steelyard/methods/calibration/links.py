@@ -45,6 +45,12 @@ class Link:
                 factors = np.clip(factors, *bounds)
         return factors
 
+    def extremes(self, shape: tuple[int, ...]) -> tuple[Block, Block]:
+        """The least and the greatest factor that each row can reach, or come close to."""
+        least = 0.0 if self.method in ("raking", "propensity") else -np.inf
+        most = 1.0 if self.method == "propensity" else np.inf
+        return self._clipped(np.full(shape, least)), self._clipped(np.full(shape, most))
+
     def factors(self, u: Block, overwrite: bool = False) -> Block:
         """F(u). A search may overshoot to infinity, which its caller treats as too far."""
         with np.errstate(over="ignore"):

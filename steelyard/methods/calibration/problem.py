@@ -1,5 +1,6 @@
 """A calibration problem with named controls, which is either solved or explained."""
 
+import time
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -7,10 +8,14 @@ import numpy as np
 
 from steelyard.errors import figure, listing
 from steelyard.methods.arrays import Block, Sparse, Vector, quotient
+from steelyard.methods.calibration.diagnosis import SECONDS, Diagnosis, Unmet
+from steelyard.methods.calibration.feasibility import Feasibility
 from steelyard.methods.calibration.links import Link
 from steelyard.methods.calibration.solver import TOLERANCE, Anchor, Equations
+from steelyard.methods.calibration.widening import Bounds, Limits, given_bounds
 from steelyard.methods.steps.step import StepFailure
 
+_MISSED = 4 * TOLERANCE
 _ROUNDING = 6e-10
 """How far a control may be moved to make redundant ones agree; with the solver's error, 1e-9."""
 
@@ -77,21 +82,42 @@ class Problem:
         """Multipliers that meet every control, redundant ones too, in every column."""
         shape = (len(self.labels), weights.shape[1])
         targets = np.broadcast_to(self.targets if targets is None else targets, shape)
-        scales = np.broadcast_to(self.scales, shape)
-        multipliers, shortfall = self.equations.warm(weights, link, targets, scales, self._anchor)
-        errors = np.nan_to_num(np.abs(shortfall / scales), nan=np.inf)
-        if (missed := errors.max(axis=0) > 4 * TOLERANCE).any():
+        multipliers, shortfall = self._attempt(weights, link, targets)
+        if (missed := self._errors(shortfall).max(axis=0) > _MISSED).any():
             self._refuse_empty(weights, targets)
             column = int(np.argmax(missed))
-            control = int(np.argmax(errors[:, column]))
-            target = targets[control, column]
-            raise StepFailure(
-                column,
-                f"control {self.labels[control]} cannot be met",
-                f": the weights come to {figure(target - shortfall[control, column])}, not "
-                f"{figure(target)}. {_advice(link)}",
-            )
+            own, own_targets, left = (b[:, [column]] for b in (weights, targets, shortfall))
+            own_link = link.within((slice(None), slice(column, column + 1)))
+            raise Unmet(column, lambda: self._diagnosis(own, own_link, own_targets, left).explain())
         return multipliers
+
+    def _attempt(self, weights: Block, link: Link, targets: Block) -> tuple[Block, Block]:
+        scales = np.broadcast_to(self.scales, targets.shape)
+        return self.equations.warm(weights, link, targets, scales, self._anchor)
+
+    def _errors(self, shortfall: Block) -> Block:
+        return np.nan_to_num(np.abs(shortfall / self.scales), nan=np.inf)
+
+    def _diagnosis(self, weights: Block, link: Link, targets: Block, shortfall: Block) -> Diagnosis:
+        """For one column that was not solved."""
+        deadline, given = time.monotonic() + SECONDS, given_bounds(self._link, self._weights)
+        full, own = Limits.of(self._link, self._weights, given), Limits.of(link, weights, given)
+
+        def works(bounds: Bounds) -> bool:
+            """Takes the path that a recipe with these bounds would take."""
+            problem = Problem(
+                self.equations, self.labels, self._weights, full.link(bounds), self._targets
+            )
+            left = problem._attempt(weights, own.link(bounds), targets)[1]
+            return bool(self._errors(left).max() <= _MISSED)
+
+        columns = weights[:, 0], targets[:, 0], self.scales[:, 0], own.per_weight[:, 0]
+        feasibility = Feasibility(self.equations, *columns, deadline)
+        farthest = int(np.argmax(self._errors(shortfall)))
+        reached = float((targets - shortfall)[farthest, 0])
+        return Diagnosis(
+            self.labels, targets[:, 0], farthest, reached, given, own, feasibility, works
+        )
 
     def coefficients(self, weights: Block, link: Link, multipliers: Block, sums: Block) -> Block:
         """B, the regression of z on x with weights d q F', from each row's sum of d g z."""
@@ -99,12 +125,3 @@ class Problem:
         slopes = link.slopes(u)
         moments = self.equations.instrument.T @ (sums * quotient(slopes, link.factors(u)))
         return np.asarray(self.equations.inverse((weights * slopes)[:, 0]).T @ moments)
-
-
-def _advice(link: Link) -> str:
-    if link.limits:
-        return "Widen the `weight_bounds` or `bounds`, or merge thin categories."
-    if link.bounds:
-        low, high = link.bounds
-        return f"Widen the `bounds` [{low:g}, {high:g}], or merge thin categories."
-    return "Check that the controls are possible for this sample, or merge thin categories."

@@ -14,6 +14,8 @@ from steelyard.methods.calibration.redundancy import Redundancy, find_redundancy
 TOLERANCE = 1e-10
 """The relative error at which a control counts as met. The promise to users is 1e-9."""
 _NEWTON_STEPS, _SEARCH_STEPS, _WARM_STEPS = 120, 80, 40
+_PATIENCE = 4
+"""The Newton steps before which nobody asks whether there is a solution."""
 _SLOW = 0.8
 _PIECE_ROWS = 8_192
 _SLOPE_AT_BOUNDS = 1e-7
@@ -76,12 +78,27 @@ class Equations:
                 totals += model.transposed_times(factors)
         return totals
 
+    def _refutes(
+        self, combination: Block, weights: Block, link: Link, targets: Block, scales: Block
+    ) -> bool:
+        """Whether this combination of the targets is more than any factors can give.
+
+        Where there is no solution, the multipliers run off towards such a combination.
+        """
+        if not (link.bounds or link.limits):
+            return False
+        gains = weights * (self.model @ combination)
+        least, greatest = link.extremes(weights.shape)
+        most = gains[gains > 0] @ greatest[gains > 0] + gains[gains < 0] @ least[gains < 0]
+        leeway = 10 * TOLERANCE * (np.abs(combination) * scales).sum()
+        return bool((combination * targets).sum() > most + leeway)
+
     def newton(
         self, weights: Block, link: Link, targets: Block, scales: Block, start: Block
     ) -> Block:
         """The best multipliers found for one column of weights. The caller judges them."""
         multipliers, best, least = start, start, np.inf
-        for _ in range(_NEWTON_STEPS):
+        for step in range(_NEWTON_STEPS):
             shortfall = targets - self.achieved(weights, link, multipliers)
             error = np.abs(shortfall / scales).max()
             if error < least:
@@ -89,6 +106,8 @@ class Equations:
             if not np.isfinite(error):
                 break
             if error <= TOLERANCE / 100 or (least <= TOLERANCE and error > least):
+                break
+            if step >= _PATIENCE and self._refutes(multipliers, weights, link, targets, scales):
                 break
             slopes = weights * link.slopes(self.instrument @ multipliers, _SLOPE_AT_BOUNDS)
             direction = self.solver(slopes[:, 0]) @ shortfall
