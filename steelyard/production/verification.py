@@ -1,5 +1,10 @@
-"""Checking a stored run: its hashes, and its results against a fresh computation."""
+"""Checking a stored run: its hashes, and its results against a fresh computation.
 
+A run of an older methods version need only follow from its stored parameters. What today's
+methods would change in it is a note.
+"""
+
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -10,66 +15,155 @@ from steelyard.files.durable import file_hash
 from steelyard.methods.arrays import Block
 from steelyard.methods.chain import Chain
 from steelyard.methods.estimates.replicated import ReplicateTotals
-from steelyard.methods.estimates.table import estimate
+from steelyard.methods.estimates.table import Columns, estimate
+from steelyard.methods.estimates.targets import Distribution, build_targets
+from steelyard.methods.replicates.factors import Replicates
 from steelyard.methods.sweep import sweep
+from steelyard.methods.version import METHODS_VERSION
+from steelyard.schemas.recipe import Recipe
 from steelyard.store.catalog import COMPLETED, Store
 from steelyard.store.database import Database, Row
 from steelyard.store.fingerprints import column_hashes
 from steelyard.store.restoring import (
     stored_chain,
     stored_inputs,
+    stored_methods_version,
     stored_recipe,
     stored_replicates,
     stored_weights,
 )
 from steelyard.survey.fitting import base_chain
+from steelyard.survey.inputs import Inputs
 
 _TOLERANCE = 1e-7
 """Controls are met to 1e-9, so another machine's weights may differ by a little more than that."""
+_RESULTS = {
+    "value": "Estimates",
+    "se": "Standard errors",
+    "df": "Degrees of freedom",
+    "lower": "Lower limits",
+    "upper": "Upper limits",
+}
 
 
-def _differences(what: str, stored: Block, fresh: Block, scale: Block | None = None) -> list[str]:
+def _differences(
+    what: str, stored: Block, fresh: Block, allowed: Block, names: list[str] | None = None
+) -> list[str]:
     if stored.shape != fresh.shape:
         return [f"{what}: {stored.size:,} are stored, and {fresh.size:,} recomputed."]
-    allowed = _TOLERANCE * np.abs(fresh if scale is None else scale)
-    same = (np.abs(stored - fresh) <= allowed) | (np.isnan(stored) & np.isnan(fresh))
+    same = np.isclose(stored, fresh, 0, np.nan_to_num(allowed), equal_nan=True)
     if same.all():
         return []
     first = np.flatnonzero(~same)[0]
+    which = f"the first, {names[first]}," if names else "the first"
     return [
-        f"{what}: {counted(int((~same).sum()), 'difference')}; the first is stored as "
+        f"{what}: {counted(int((~same).sum()), 'difference')}; {which} is stored as "
         f"{stored.flat[first]:.10g} and recomputed as {fresh.flat[first]:.10g}."
     ]
 
 
-def _probe(chain: Chain) -> Block:
+def _stored_column(run: Database, column: str) -> Block:
+    return np.asarray(run.table(f"SELECT {column}::DOUBLE FROM estimates")[0].to_numpy())
+
+
+def _fitted(recipe: Recipe, inputs: Inputs, replicates: Replicates | None) -> Chain:
+    """By today's methods. Replicates that are not given are built afresh."""
+    design = Problems()
+    chain = base_chain(recipe, inputs, design, replicates)
+    design.refuse()
+    for name, settings in recipe.named_steps():
+        chain = chain.then(name, settings)
+    return chain
+
+
+def _weight_differences(run: Database, recipe: Recipe, chain: Chain) -> Iterator[str]:
+    for count, stage in enumerate(recipe.stages()):
+        stored, fresh = stored_weights(run, stage), chain.upto(count).weights
+        allowed = _TOLERANCE * np.abs(fresh).max()
+        yield from _differences(f"Weights after '{stage}'", stored, fresh, allowed)
+
+
+def _row_names(rows: Columns) -> list[str]:
+    pairs = zip(rows["name"], rows["domain"], strict=True)
+    return [f"'{name}' in {domain}" if domain else f"'{name}'" for name, domain in pairs]
+
+
+def _result_differences(run: Database, fresh: Columns) -> Iterator[str]:
+    scale, names = np.fmax(np.abs(fresh["value"]), fresh["se"]), _row_names(fresh)
+    for column, what in _RESULTS.items():
+        found = fresh[column].astype(float)
+        allowed = _TOLERANCE * (found if column == "df" else np.fmax(scale, np.abs(found)))
+        yield from _differences(what, _stored_column(run, column), found, allowed, names)
+
+
+def _replicate_differences(stored: Chain, fresh: Chain) -> list[str]:
     """Each replicate's total of arbitrary values, which any change to its weights would move."""
-    values = sparse.csr_array(np.random.default_rng(0).uniform(1, 2, (1, len(chain.units))))
-    return np.hstack(sweep(chain, ReplicateTotals(chain, values))[1])
+    values = sparse.csr_array(np.random.default_rng(0).uniform(1, 2, (1, len(fresh.units))))
+    before, now = (np.hstack(sweep(c, ReplicateTotals(c, values))[1]) for c in (stored, fresh))
+    names = [f"a check sum of {fresh.replicates.describe(r)}" for r in range(now.size)]
+    return _differences("Replicates", before, now, _TOLERANCE * np.abs(now), names)
 
 
-def _recompute(run: Database, problems: Problems) -> None:
+def _recompute(run: Database, recipe: Recipe, inputs: Inputs) -> Iterator[str]:
+    chain = _fitted(recipe, inputs, stored_replicates(run))
+    yield from _weight_differences(run, recipe, chain)
+    chain, fresh = estimate(chain, recipe.estimates, recipe.variance_names())
+    yield from _result_differences(run, fresh)
+    yield from _replicate_differences(stored_chain(run, recipe), chain)
+
+
+def _value_differences(run: Database, recipe: Recipe, stored: Chain) -> list[str]:
+    """The stored estimates against those that the stored weights give."""
+    if not recipe.estimates:
+        return []
+    targets = build_targets(stored, recipe.estimates)
+    values = targets.estimate(stored.weights)
+    for row, interval in enumerate(targets.intervals):
+        if isinstance(interval, Distribution):
+            values[row] = interval.at(interval.probability)
+    # Values of both signs may cancel, so rounding is relative to their gross sum.
+    weights = np.abs(stored.weights)
+    gross = targets.values(abs(targets.numerators) @ weights, targets.denominators @ weights)
+    allowed = np.fmax(_TOLERANCE * np.abs(values), 1e-12 * np.abs(gross))
+    values, allowed = (np.repeat(v, len(recipe.variance_names())) for v in (values, allowed))
+    return _differences("Estimates", _stored_column(run, "value"), values, allowed)
+
+
+def _changes_today(run: Database, recipe: Recipe, inputs: Inputs, stored: Chain) -> Iterator[str]:
+    try:
+        chain = _fitted(recipe, inputs, None)
+        yield from _weight_differences(run, recipe, chain)
+        chain, fresh = estimate(chain, recipe.estimates, recipe.variance_names())
+    except SteelyardError as error:
+        yield from (f"The run would be refused. {problem}" for problem in error.problems)
+        return
+    yield from _replicate_differences(stored, chain)
+    yield from _result_differences(run, fresh)
+    effects, allowed = _stored_column(run, "deff"), 1e-5 * np.fmax(fresh["deff"], 1)
+    yield from _differences("Design effects", effects, fresh["deff"], allowed, _row_names(fresh))
+
+
+def _check_results(run: Database, problems: Problems, notes: list[str]) -> None:
     recipe = stored_recipe(run)
     inputs, hashes = stored_inputs(run, recipe), dict(run.execute("FROM sample_columns").fetchall())
     for name, found in column_hashes(inputs.sample).items():
         if hashes.get(name) != found:
             problems.add(f"Column '{name}' of the stored sample does not match its hash.")
-    design = Problems()
-    chain = base_chain(recipe, inputs, design, stored_replicates(run))
-    design.refuse()
-    for name, settings in recipe.named_steps():
-        chain = chain.then(name, settings)
-    for count, stage in enumerate(recipe.stages()):
-        fresh = chain.upto(count).weights
-        stored = stored_weights(run, stage)
-        problems.add(*_differences(f"Weights after '{stage}'", stored, fresh, np.abs(fresh).max()))
-    chain, fresh_estimates = estimate(chain, recipe.estimates, recipe.variance_names())
-    estimates = run.table("SELECT value, se FROM estimates")
-    for column, what in (("value", "Estimates"), ("se", "Standard errors")):
-        scale = np.fmax(np.abs(fresh_estimates["value"]), fresh_estimates["se"])
-        stored = estimates[column].to_numpy()
-        problems.add(*_differences(what, stored, fresh_estimates[column], scale))
-    problems.add(*_differences("Replicates", _probe(stored_chain(run, recipe)), _probe(chain)))
+    if (version := stored_methods_version(run)) >= METHODS_VERSION:
+        for difference in _recompute(run, recipe, inputs):
+            problems.add(difference)
+        return
+    stored = stored_chain(run, recipe)
+    problems.add(*_value_differences(run, recipe, stored))
+    if problems.found:
+        return
+    changes = list(_changes_today(run, recipe, inputs, stored))
+    notes.append(
+        f"The run was made by version {version} of the methods, and follows from its stored "
+        f"parameters. Today's, version {METHODS_VERSION}, "
+        + ("would differ." if changes else "give the same results.")
+    )
+    notes += [f"By today's methods: {change}" for change in changes]
 
 
 def verify_run(store: Store, entry: Row) -> Row:
@@ -84,7 +178,7 @@ def verify_run(store: Store, entry: Row) -> Row:
                 if not path.is_file() or file_hash(path) != file["sha256"]:
                     notes.append(f"{path} has changed or gone since; the run has its own copy.")
             if entry["state"] == COMPLETED:
-                _recompute(run, problems)
+                _check_results(run, problems, notes)
     except SteelyardError as error:
         problems.add(*error.problems)
     except Exception as error:
