@@ -14,7 +14,15 @@ from steelyard.studies.catalog import NAMES, WITH_THIRD_GRADE, build_study
 from steelyard.studies.faulty_jackknives import FIXED, RECOUNTED, faulty_jackknives
 from steelyard.studies.sampling import STRATIFIED
 from steelyard.studies.simulation import simulate
-from steelyard.studies.weighing import Trial, as_sample, counts_of, study_recipe, weigh_sample
+from steelyard.studies.weighing import (
+    AS_FAY,
+    FAY_JACKKNIFE,
+    Trial,
+    as_sample,
+    counts_of,
+    study_recipe,
+    weigh_sample,
+)
 from steelyard.survey.inputs import Inputs
 
 TOTAL = [{"name": "total", "total": "y"}]
@@ -173,3 +181,17 @@ def test_another_population_is_refused(frame, message, tmp_path, capsys):
     frame.to_csv(path := tmp_path / "other.csv", index=False)
     assert main(["study", "kim", "--population", str(path)]) == 1
     assert message in capsys.readouterr().err
+
+
+def test_fay_leaves_the_variance_of_a_plain_total_and_loses_no_thin_class():
+    columns = {"group": np.array([0, 0, 0, 1]), "y": np.arange(4.0), "base_weight": np.ones(4)}
+    inputs = Inputs(as_sample(columns), counts_of("group", np.repeat([0, 1], 6)))
+
+    def variance(steps):
+        design = {"weight": "base_weight"}
+        recipe = study_recipe(design, steps=steps, replicates=FAY_JACKKNIFE, estimates=TOTAL)
+        weigh_sample(trial := Trial(), recipe, inputs, [0.0], AS_FAY)
+        return trial.outcomes["total", "replicate, fay 0.4"].variance
+
+    assert variance([]) == pytest.approx(4 * np.var([0, 1, 2, 3], ddof=1))
+    assert variance([{"calibrate": {"method": "poststratify", "margins": ["group"]}}]) > 0
