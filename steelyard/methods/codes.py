@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -83,6 +84,26 @@ class Categories:
             return matches[0] if len(matches) == len(rivals[keys[spelling]]) == 1 else None
 
         return [position(spelling) for spelling in spellings]
+
+    def code_for(self, spelling: str) -> str:
+        """The column's code for another file's, even if only a value label knows it."""
+        if (position := self.find([spelling])[0]) is not None:
+            return self.labels[position]
+        codes = [c for c, name in self.value_labels.items() if folded(name) == folded(spelling)]
+        return codes[0] if len(codes) == 1 else spelling
+
+    def order_with(self, codes: Sequence[str]) -> list[str]:
+        """The labels in their order, and among them other codes, whatever their spelling."""
+
+        def plain(code: str) -> tuple[float, list[str | int], str]:
+            return natural_key(folded(code))
+
+        ranked = sorted(self.labels, key=plain)
+        following = defaultdict(list)
+        for code in sorted(sorted(set(codes) - set(self.labels)), key=plain):
+            place = bisect_right(ranked, plain(code), key=plain)
+            following[ranked[place - 1] if place else None].append(code)
+        return following[None] + [c for label in self.labels for c in (label, *following[label])]
 
     def key(self, position: int) -> str:
         """A name for the category that survives a change of spelling between files."""

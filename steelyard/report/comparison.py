@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -35,16 +36,26 @@ _WEIGHTS = f"""
 """
 
 
+def _by_key(controls: Sequence[Control]) -> dict[tuple[str, int], Control]:
+    """A control that is given twice counts twice."""
+    seen: Counter[str] = Counter()
+    found = {}
+    for key, control in zip(control_keys(controls), controls, strict=True):
+        found[key, seen[key]] = control
+        seen[key] += 1
+    return found
+
+
 def control_changes(old: Sequence[Control], new: Sequence[Control]) -> list[Row]:
     """The controls whose values differ, or that only one side has; the largest change first."""
-    before, after = (dict(zip(control_keys(side), side, strict=True)) for side in (old, new))
+    before, after = _by_key(old), _by_key(new)
     changes = []
     for key, control in (before | after).items():
         was, now = (
             s[key].total if key in s and not math.isnan(s[key].total) else None
             for s in (before, after)
         )
-        if was != now:
+        if was != now or (key in before) != (key in after):
             change = None if was is None or now is None else now - was
             percent = 100 * change / abs(was) if change and was else None
             changes.append(

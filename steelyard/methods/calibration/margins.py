@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import connected_components
 
 from steelyard.errors import Problems, SteelyardError, counted, figure
 from steelyard.methods.arrays import Mask, Vector, matrix, quotient, sums_by
-from steelyard.methods.calibration.unknowns import has_unknown, spread, unknown_units
+from steelyard.methods.calibration.subtotals import EmptyControls
+from steelyard.methods.calibration.unknowns import has_unknown, spread, unknown_units, with_one_name
 from steelyard.methods.collapsing import Candidate, collapse, merge_notes
 from steelyard.methods.controls import (
     AGREEMENT,
@@ -95,9 +96,12 @@ def _margin(
     by: tuple[str, ...],
     of: str | None,
 ) -> Margin:
-    rows = rows_of(setting.controls, by, of)
-    if settings.spread_unknown:
-        rows = spread(rows, settings.spread_unknown, setting.user)
+    rows = given = rows_of(setting.controls, by, of)
+    if label := settings.spread_unknown:
+        if setting.methods_version >= 2:
+            rows = with_one_name(rows, setting.units, label)
+        given = [row for row in rows if not has_unknown(row, label)]
+        rows = spread(rows, label, setting.user)
     if settings.shares and by and not of:
         size = setting.weights[found.among | found.absorbed].sum()
         size = rows_of(setting.controls, (), None)[0].total if settings.overall else size
@@ -106,7 +110,22 @@ def _margin(
         return match_margin(setting.units, found.among, rows, by, setting.user)
     empty: list[Control] = []
     margin = match_margin(setting.units, found.among, rows, by, setting.user, empty)
+    if empty and found.among.any() and setting.methods_version >= 2:
+        controls = EmptyControls(given, empty, int(found.among.sum()))
+        controls.refuse_subtotals(_population(settings, setting, given), setting.user)
+        found.notes += controls.notes(setting.user)
     return _collapsed(found, margin, empty, settings.collapse, setting)
+
+
+def _population(settings: CalibrateSettings, setting: Setting, rows: list[Control]) -> float | None:
+    """What the margin's rows are known to add to, apart from an unknown category."""
+    if settings.shares:
+        return sum(row.total for row in rows)
+    if not settings.overall:
+        return None
+    every = rows_of(setting.controls, settings.margins[0], None)
+    unknown = sum(row.total for row in every) - sum(row.total for row in rows)
+    return rows_of(setting.controls, (), None)[0].total - unknown
 
 
 def _from_shares(rows: list[Control], size: float, leeway: float, margin: str) -> list[Control]:
@@ -124,11 +143,17 @@ def _collapsed(
 ) -> Margin:
     crossing, among = margin.crossing, found.among
     codes, totals = crossing.spellings(), np.r_[margin.totals, [row.total for row in empty]]
-    spelt = []
+    spelt, order = [], {}
     for column, categories in zip(crossing.columns, crossing.categories, strict=True):
         own = [row.categories[column] for row in empty]
         pairs = zip(own, categories.find(own), strict=True)
         spelt.append([code if place is None else categories.labels[place] for code, place in pairs])
+        if empty and setting.methods_version >= 2:
+            spelt[-1] = [
+                categories.code_for(c) if categories.value_labels else c for c in spelt[-1]
+            ]
+            order[column] = tuple(categories.order_with(spelt[-1]))
+    rule = rule.model_copy(update={"order": order | rule.order})
     codes += list(zip(*spelt, strict=True))
     if len(set(codes)) < len(codes):
         twice = next(code for code in codes if codes.count(code) > 1)

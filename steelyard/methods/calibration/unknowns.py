@@ -24,6 +24,29 @@ def has_unknown(control: Control, label: str) -> bool:
     return folded(label) in map(folded, control.categories.values())
 
 
+def with_one_name(rows: Sequence[Control], units: Units, label: str) -> list[Control]:
+    """The rows, with the unknown category called `label` where they use its code or value label."""
+
+    def name(column: str, code: str) -> str:
+        categories = units.categories(column)
+        if not categories.value_labels:
+            return code
+        same = folded(categories.code_for(code)) == folded(categories.code_for(label))
+        return label if same else code
+
+    renamed = [
+        replace(r, categories={c: name(c, v) for c, v in r.categories.items()}) for r in rows
+    ]
+    seen: dict[object, Control] = {}
+    for row in (row for row in renamed if has_unknown(row, label)):
+        first = seen.setdefault(frozenset(row.categories.items()), row)
+        if first is not row:
+            raise SteelyardError(
+                f"Control {row.label} is given twice ({first.place} and {row.place}). Keep one."
+            )
+    return renamed
+
+
 def spread(rows: Sequence[Control], label: str, user: str) -> list[Control]:
     """Share each unknown's total, in proportion, among the rows that agree on what is known."""
     known = [row for row in rows if not has_unknown(row, label)]
