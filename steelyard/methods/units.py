@@ -1,4 +1,4 @@
-"""The sampled units as the methods see them: columns of codes and numbers, and a status."""
+"""The sampled units as the methods see them: columns of codes and numbers."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -7,10 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from steelyard.errors import Problems, SteelyardError, listing, suggestion
+from steelyard.errors import Problems, SteelyardError, listing
 from steelyard.methods.arrays import Index, Mask, Vector, combine, representatives
 from steelyard.methods.codes import Categories
-from steelyard.schemas.design import STATUSES, StatusSettings
 
 RESPONDENT, NONRESPONDENT, INELIGIBLE, UNKNOWN = range(4)
 
@@ -111,58 +110,3 @@ class Units(ABC):
         first = representatives(combined)
         parts = np.array([key[first] for key in keys], dtype=int).reshape(len(keys), first.size)
         return Crossing(tuple(columns), categories, codes, parts.T)
-
-
-def read_status(units: Units, settings: StatusSettings | None, among: Mask | None = None) -> Index:
-    """Each unit's status, as a position in STATUSES; -1 outside `among`."""
-    among = np.ones(len(units), dtype=bool) if among is None else among
-    if settings is None:
-        return np.where(among, RESPONDENT, -1)
-    status = _listed_status(units, settings, among)
-    if not (status == RESPONDENT).any():
-        raise SteelyardError(f"No unit has a respondent's code in column '{settings.column}'.")
-    return status
-
-
-def _listed_status(units: Units, settings: StatusSettings, among: Mask) -> Index:
-    column = settings.column
-    crossing = units.cross([column], among, "`status`")
-    found = crossing.categories[0]
-    listed = [(code, kind) for kind, key in enumerate(STATUSES) for code in getattr(settings, key)]
-    codes = [code for code, _ in listed]
-    status_of = np.full(len(found.labels), -1)
-    problems = Problems()
-    for (code, kind), position in zip(listed, found.find(codes), strict=True):
-        if position is None:
-            continue
-        if status_of[position] not in (-1, kind):
-            problems.add(
-                f"`status` lists code '{code}' as both {STATUSES[status_of[position]]} and "
-                f"{STATUSES[kind]}. Keep one."
-            )
-        status_of[position] = kind
-    for position in [p for p in crossing.parts[:, 0] if status_of[p] < 0][:20]:
-        label = found.labels[position]
-        problems.add(
-            f"Column '{column}' of {units.origin} has the code '{label}' for "
-            f"{units.name(among & (found.codes == position))}, which `status` does not list. Add "
-            f"it to one of {', '.join(STATUSES)}.{suggestion(label, codes)}"
-        )
-    problems.refuse()
-    return np.where(among, status_of[found.codes], -1)
-
-
-def overall_status(
-    units: Units, main: StatusSettings | None, stages: Sequence[StatusSettings]
-) -> Index:
-    """Where `main` is blank or absent, a unit has the outcome that it dropped out on."""
-    status = np.full(len(units), -1)
-    open_ = (
-        np.ones(len(units), dtype=bool) if main is None else units.categories(main.column).codes < 0
-    )
-    for stage in stages:
-        if (known := open_ & (units.categories(stage.column).codes >= 0)).any():
-            found = _listed_status(units, stage, known)
-            status[found > RESPONDENT] = found[found > RESPONDENT]
-            open_ &= status < 0
-    return np.where(status < 0, read_status(units, main, status < 0), status)

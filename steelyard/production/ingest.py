@@ -11,7 +11,7 @@ from steelyard.files.decoding import check_exists
 from steelyard.files.durable import file_hash
 from steelyard.files.recipe_file import Survey, load_survey
 from steelyard.gates.suites import check_gate_settings
-from steelyard.methods.units import overall_status
+from steelyard.methods.status import overall_status
 from steelyard.methods.variance.applicability import check_variances
 from steelyard.methods.version import METHODS_VERSION
 from steelyard.production.draft import Draft, StageFailed
@@ -126,7 +126,7 @@ def _read(draft: Draft, survey: Survey, cycle: str) -> None:
     recipe, problems = survey.recipe, Problems()
     inputs = load_inputs(survey, cycle, problems)
     with problems.collect():
-        status = overall_status(inputs.sample, recipe.status, recipe.step_statuses())
+        status = overall_status(inputs.sample, recipe)
     if problems.found:
         fit_full_sample(recipe, inputs, problems)  # Refuses, with all else that is wrong too.
     save_sample(draft.run, inputs.sample, status)

@@ -11,6 +11,7 @@ import pyarrow as pa
 from steelyard.files.sample import AS_NUMBER, Sample
 from steelyard.methods.codes import folded
 from steelyard.methods.controls import Control
+from steelyard.methods.status import readings
 from steelyard.methods.version import METHODS_VERSION
 from steelyard.schemas.model import Model
 from steelyard.schemas.recipe import BASE, ESTIMATES, Recipe
@@ -80,7 +81,9 @@ def fingerprints(
 ) -> dict[str, str]:
     """One for each stage, and last one for the whole run, under the name `estimates`."""
     sections = [recipe.design, recipe.status, recipe.replicates, *recipe.step_statuses()]
-    last = digest(METHODS_VERSION, [_of(section, columns) for section in sections])
+    # The order in which the steps read columns of outcomes decides each unit's status.
+    order = [(r.own, r.decides, r.removes, r.follows_recipe) for r in readings(recipe)]
+    last = digest(METHODS_VERSION, [_of(section, columns) for section in sections], order)
     found = {BASE: last}
     for name, step in recipe.named_steps():
         blocks = step.control_blocks() if isinstance(step, CalibrateSettings) else []

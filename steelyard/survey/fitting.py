@@ -11,11 +11,13 @@ from steelyard.methods.controls import Control, margin_name
 from steelyard.methods.design import build_design, equal_design
 from steelyard.methods.replicates import build_replicates
 from steelyard.methods.replicates.factors import Replicates, no_replicates
+from steelyard.methods.status import overall_status, status_notes
 from steelyard.methods.steps.calibrate import Calibration
-from steelyard.methods.units import NONRESPONDENT, RESPONDENT, UNKNOWN, overall_status
+from steelyard.methods.units import NONRESPONDENT, RESPONDENT, UNKNOWN
 from steelyard.methods.variance.applicability import check_variances
 from steelyard.schemas.recipe import Recipe
 from steelyard.survey.inputs import Inputs, is_used
+from steelyard.survey.mistakes import design_notes, unused_replicate_notes
 
 _UNDONE = 1e-6
 
@@ -37,7 +39,7 @@ def base_chain(
             build_replicates(design, recipe.replicates, sample) if stored is None else stored
         )
     with problems.collect():
-        status = overall_status(sample, recipe.status, recipe.step_statuses())
+        status = overall_status(sample, recipe)
     if status is None:
         problems.refuse()
     assert status is not None
@@ -78,12 +80,13 @@ def sample_notes(recipe: Recipe, inputs: Inputs) -> list[str]:
         if column != recipe.design.id and (alike := inputs.sample.categories(column).lookalikes()):
             sets = [" and ".join(f"'{label}'" for label in labels) for labels in alike]
             notes.append(f"Column '{column}' has {listing(sets)}, kept as different categories.")
-    return notes
+    notes += status_notes(inputs.sample, recipe)
+    return notes + unused_replicate_notes(recipe, inputs.sample)
 
 
 def outcome_notes(recipe: Recipe, chain: Chain) -> list[str]:
     """What a reader of the estimates should know about who is left out of them."""
-    notes = []
+    notes = design_notes(recipe, chain)
     for status, who, remedy in (
         (NONRESPONDENT, "Nonrespondents", "nonresponse"),
         (UNKNOWN, "Units of unknown eligibility", "eligibility"),

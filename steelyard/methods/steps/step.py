@@ -11,7 +11,8 @@ from steelyard.methods.arrays import Block, Index, Mask, Sparse, Vector, matrix,
 from steelyard.methods.controls import Control
 from steelyard.methods.design import Design
 from steelyard.methods.replicates.factors import Replicates
-from steelyard.methods.units import INELIGIBLE, UNKNOWN, Units, read_status
+from steelyard.methods.status import step_status
+from steelyard.methods.units import Units
 from steelyard.schemas.design import StatusSettings
 
 
@@ -37,12 +38,10 @@ class Setting:
         return f"Step '{self.name}'"
 
     def own_status(self, settings: StatusSettings | None) -> Index:
-        """Units already known to be ineligible or unknown may leave a step's own column blank."""
+        """Each unit's status at a step, which may have a column of its own."""
         if settings is None:
             return self.status
-        blank = self.units.categories(settings.column).codes < 0
-        asked = self.carrying & ~(blank & np.isin(self.status, [INELIGIBLE, UNKNOWN]))
-        return np.where(asked, read_status(self.units, settings, asked), self.status)
+        return step_status(self.units, settings, self.status, self.carrying, self.methods_version)
 
     def presence(self, classes: Index, among: Mask, count: int) -> Mask:
         """Classes by replicates, the full sample first: whether any unit of `among` is in it."""

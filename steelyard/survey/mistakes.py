@@ -1,0 +1,126 @@
+"""Notes on recipes that can be followed, but that the data suggest are not what was meant."""
+
+import re
+
+import numpy as np
+
+from steelyard.errors import counted, listing
+from steelyard.files.sample import Sample
+from steelyard.files.table import name_key
+from steelyard.methods.arrays import Mask, Vector, combine, count_of, representatives, varies_within
+from steelyard.methods.chain import Chain
+from steelyard.methods.design import Design
+from steelyard.schemas.recipe import Recipe
+
+_NUMBERED = re.compile(r"\{n(?::0\d)?\}")
+_ROUNDING = 1e-9
+_LARGEST_HOUSEHOLD = 20
+
+
+def design_notes(recipe: Recipe, chain: Chain) -> list[str]:
+    supplied = recipe.replicates is not None and recipe.replicates.method == "supplied"
+    if supplied and recipe.variance_names() == ("replicate",):
+        return []
+    return [
+        *_fraction_as_fpc(recipe.design.fpc, chain.design),
+        *_certain_psus(chain.design),
+        *_split_households(recipe, chain),
+    ]
+
+
+def _first_stage_weights(design: Design) -> Vector:
+    """For each unit, 1 over its PSU's probability where that is known; else the base weight."""
+    if design.clustered and design.probabilities:
+        return 1 / design.probabilities[0]
+    return design.base_weights
+
+
+def _fraction_as_fpc(fpc: float | None, design: Design) -> list[str]:
+    if fpc is None:
+        return []
+    fraction = 1 / _first_stage_weights(design)[representatives(design.psu)].mean()
+    # Weights with a mean near 1 may be relative, and then say nothing of the fraction.
+    known = fraction < 0.98
+    if fpc < 0.5:
+        suspect = not known or fraction < 0.5
+    else:
+        suspect = known and fraction > 0.55 and abs(fpc - fraction) < 0.01
+    if not suspect:
+        return []
+    evidence = f", and the base weights suggest {100 * fraction:.3g}%" if known else ""
+    return [
+        f"`fpc` is 1 - n/N, so {fpc:g} says that {100 * (1 - fpc):.4g}% of the PSUs were "
+        f"sampled{evidence}. If {fpc:g} is the sampling fraction, the standard errors are wrong: "
+        f"give `fpc: {1 - fpc:.6g}`."
+    ]
+
+
+def _drawn_with_certainty(design: Design) -> Mask:
+    weights = _first_stage_weights(design)
+    ones = np.abs(weights - 1) <= _ROUNDING
+    if design.probabilities:
+        return ones
+    # Relative weights are all 1 or go below it; numbers of adults are 1, 2 and a few more.
+    relative = ones.all() or weights.min() < 1 - _ROUNDING
+    adults = 2 in weights and weights.max() <= _LARGEST_HOUSEHOLD and not (weights % 1).any()
+    return np.zeros_like(ones) if relative or adults else ones
+
+
+def _certain_psus(design: Design) -> list[str]:
+    strata = design.strata
+    settled = strata.whole | (strata.lonely & (strata.policy == "certainty"))
+    psus = np.unique(design.psu[_drawn_with_certainty(design)])
+    psus = psus[~settled[strata.of[psus]]]
+    if not psus.size:
+        return []
+    sign = "probability 1" if design.probabilities else "a base weight of 1"
+    places = listing([strata.labels[h] for h in np.unique(strata.of[psus])])
+    return [
+        f"The standard errors treat {counted(psus.size, 'PSU')} with {sign}, in {places}, as "
+        "sampled at random. PSUs drawn with certainty belong in a stratum of their own, whose "
+        "`frame_size` is their number."
+    ]
+
+
+def _split_households(recipe: Recipe, chain: Chain) -> list[str]:
+    """Where the design has clusters, the step itself refuses a household that lies in two."""
+    if chain.design.clustered:
+        return []
+    together = chain.design.psu
+    if recipe.replicates and recipe.replicates.group and recipe.variance_names() == ("replicate",):
+        together = chain.units.categories(recipe.replicates.group).codes
+    notes = {}
+    for name, step in reversed(recipe.named_steps()):
+        if not (columns := getattr(step, "cluster", ())):
+            continue
+        codes = np.array([chain.units.categories(column).codes for column in columns])
+        filled = (codes >= 0).all(axis=0)
+        households = combine(list(codes[:, filled]), int(filled.sum()))
+        if varies_within(households, together[filled]).any():
+            notes[columns] = (
+                f"Step '{name}' has {counted(count_of(households), 'cluster')} in "
+                f"{listing(columns)}, but the standard errors treat their members as sampled one "
+                "by one. If whole households were sampled, name them as `psu` under `design`."
+            )
+    return list(notes.values())
+
+
+def unused_replicate_notes(recipe: Recipe, sample: Sample) -> list[str]:
+    """The file's columns that fit the replicates' pattern, beyond `count`."""
+    settings = recipe.replicates
+    if not (settings and settings.count and settings.columns and sample.source):
+        return []
+    pattern = r"0*[1-9]\d*".join(map(re.escape, _NUMBERED.split(name_key(settings.columns[0]))))
+    used = set(map(name_key, [*recipe.number_columns(), *recipe.category_columns()]))
+    unused = [
+        column
+        for column in sample.source.header
+        if re.fullmatch(pattern, name_key(column)) and name_key(column) not in used
+    ]
+    if not unused:
+        return []
+    return [
+        f"`count: {settings.count}` leaves out {counted(len(unused), 'column')} of {sample.origin} "
+        f"named like the replicates: {listing(unused)}. Standard errors need all the replicates "
+        "that `scale` was worked out for."
+    ]
