@@ -20,7 +20,7 @@ def judge(run: Database, recipe: Recipe, stage: str) -> None:
     if run.value("SELECT count(*) FROM checks WHERE stage = $stage", stage=stage):
         return  # The stage was reused, and its verdicts with it.
     checks = [check for check in checks_for(recipe, stage) if not check.compares_cycles]
-    rows, offenders = _judge_suites(run, checks, stage)
+    rows, offenders = _judge_suites(run, recipe, checks, stage)
     for number, settings in enumerate(recipe.checks.expectations, 1):
         if settings.stage == stage:
             success, figures, failing = judge_own(run, settings)
@@ -42,7 +42,7 @@ def judge_changes(run: Database, recipe: Recipe, baseline: Path) -> None:
         run.execute("INSERT INTO baseline FROM other.figures")
         run.execute("UPDATE run SET baseline = (SELECT run FROM other.run)")
     checks = [check for check in all_checks(recipe) if check.compares_cycles]
-    _record(run, *_judge_suites(run, checks, "changes"))
+    _record(run, *_judge_suites(run, recipe, checks, "changes"))
 
 
 def _record(run: Database, rows: list[Row], offenders: list[Row]) -> None:
@@ -58,8 +58,10 @@ def _outcome(success: bool, action: str) -> Row:
     return {"action": action, "outcome": PASSED if success else failure}
 
 
-def _judge_suites(run: Database, checks: list[Check], suite: str) -> tuple[list[Row], list[Row]]:
-    measured = cache(partial(measure, run))
+def _judge_suites(
+    run: Database, recipe: Recipe, checks: list[Check], suite: str
+) -> tuple[list[Row], list[Row]]:
+    measured = cache(partial(measure, run, recipe))
     subjects = {
         c: [
             row

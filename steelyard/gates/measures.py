@@ -2,20 +2,20 @@
 
 The full sample is measured afresh from the stored weights of units. Replicates have no stored
 unit weights, so they are measured from the sums that the stage took of its outgoing weights.
+The steps' invariants need more than a query, and are in `rechecks`.
 """
 
+import pyarrow as pa
+
+from steelyard.gates.evidence import Evidence
+from steelyard.gates.rechecks import RECHECKS
 from steelyard.gates.suites import FULL, Check
+from steelyard.schemas.recipe import Recipe
 from steelyard.store.database import Database, Row
 
 _SHARED = """
     this AS (FROM weights WHERE stage = $stage),
     final AS (FROM weights WHERE stage = (SELECT arg_max(stage, position) FROM stages)),
-    previous AS (
-        FROM weights WHERE stage = (
-            SELECT stage FROM stages
-            WHERE position = (SELECT position - 1 FROM stages WHERE stage = $stage)
-        )
-    ),
     lines AS (FROM ledger_lines WHERE stage = $stage),
     entries AS (FROM ledger_entries WHERE stage = $stage),
     sums AS (FROM ledger JOIN lines USING (stage, line)),
@@ -27,11 +27,17 @@ _SHARED = """
         FROM baseline earlier JOIN figures now USING (stage, figure, subject)
         WHERE stage = $stage AND change NOTNULL
     ),
+    adjustments AS (
+        SELECT DISTINCT step_group, factor FROM this JOIN step_groups USING (stage, step_group)
+        WHERE adjusted
+    ),
     factors AS (
         SELECT label, min(factor) AS smallest, max(factor) AS largest
-        FROM (SELECT DISTINCT stage, step_group, factor FROM this)
-        JOIN step_groups USING (stage, step_group) JOIN entries USING (step_group)
-        JOIN lines USING (line) WHERE adjusted GROUP BY line, label
+        FROM adjustments JOIN entries USING (step_group) JOIN lines USING (line)
+        GROUP BY line, label
+        UNION ALL
+        SELECT 'all units', min(factor), max(factor) FROM adjustments
+        HAVING NOT EXISTS (FROM entries)
     )
 """
 
@@ -50,19 +56,6 @@ MEASURES = {
         SELECT 'all units', 0, count(*) * sum(weight * weight) / sum(weight) ^ 2
         FROM this WHERE weight <> 0
         UNION ALL SELECT 'all units', replicate, kish FROM replicated""",
-    "ledger_gap": """
-        SELECT label, replicate,
-            if(after = target, 0, abs(after - target) / coalesce(scale, abs(target)))
-        FROM (
-            SELECT label, replicate, scale, after, target FROM sums WHERE replicate > 0
-            UNION ALL
-            SELECT label, 0, scale, fsum(amount * outgoing),
-                if(scale ISNULL, fsum(amount * incoming), target)
-            FROM sums LEFT JOIN entries USING (line) LEFT JOIN (
-                SELECT this.step_group, fsum(this.weight) AS outgoing,
-                    fsum(previous.weight) AS incoming
-                FROM this JOIN previous USING (unit) GROUP BY ALL
-            ) USING (step_group) WHERE replicate = 0 GROUP BY line, label, scale, target)""",
     "receivers": "SELECT label, replicate, receivers FROM sums WHERE before <> 0",
     "largest_factor": """
         SELECT label, 0, largest FROM factors
@@ -78,13 +71,6 @@ MEASURES = {
             / sum(weight) FROM final JOIN units USING (unit)""",
     "trimmed_share": """
         SELECT 'all units', replicate, trimmed_share FROM summaries WHERE stage = $stage""",
-    "calibration_kept": """
-        SELECT stage || ': ' || label, 0, abs(fsum(amount * final.weight) - target) / scale
-        FROM (FROM stages QUALIFY kind = 'calibrate' AND position < max(position) OVER ())
-        JOIN weights USING (stage) JOIN ledger_entries USING (stage, step_group)
-        JOIN ledger_lines USING (stage, line) JOIN ledger USING (stage, line)
-        JOIN (SELECT unit, weight FROM final) final USING (unit)
-        WHERE replicate = 0 GROUP BY stage, line, label, target, scale""",
     "not_estimable": "SELECT 'all estimates', 0, count(*) FILTER (se ISNULL) FROM estimates",
     "response_rate_change": "SELECT subject, 0, change FROM moves WHERE figure = 'response_rate'",
     **{
@@ -110,15 +96,24 @@ _CULPRITS = {
 }
 
 
-def measure(run: Database, stage: str, name: str, bound: str) -> list[Row]:
-    """Each subject's value in the full sample, and in its worst replicate.
+def measure(run: Database, recipe: Recipe, stage: str, name: str, bound: str) -> list[Row]:
+    """Each subject's value in the full sample, and in its worst replicate."""
+    if name in MEASURES:
+        return _worst(run, stage, MEASURES[name], bound)
+    measured = RECHECKS[name](Evidence(run, recipe), stage)
+    if not measured:
+        return []
+    columns = [pa.array(column) for column in zip(*measured, strict=True)]
+    with run.lending(pa.table(columns, names=["subject", "replicate", "value"])):
+        return _worst(run, stage, "FROM lent", bound)
 
-    A range expectation lets a null pass, so a missing value is made infinitely bad.
-    """
+
+def _worst(run: Database, stage: str, query: str, bound: str) -> list[Row]:
+    """A range expectation lets a null pass, so a missing value is made infinitely bad."""
     worst, order = ("-inf", "ASC") if bound == "min" else ("inf", "DESC")
     return run.rows(
         f"""
-        WITH {_SHARED}, measured (subject, replicate, raw) AS ({MEASURES[name]}),
+        WITH {_SHARED}, measured (subject, replicate, raw) AS ({query}),
         known AS (
             SELECT subject, replicate,
                 if(raw ISNULL OR isnan(raw::DOUBLE), '{worst}'::DOUBLE, raw::DOUBLE) AS value

@@ -1,0 +1,91 @@
+"""Whom each step must adjust, and whom it must set to 0, from the sample and the recipe alone."""
+
+import numpy as np
+
+from steelyard.gates.evidence import Evidence, Passage
+from steelyard.methods.arrays import Index, Mask
+from steelyard.methods.codes import folded
+from steelyard.methods.units import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN
+from steelyard.schemas.design import STATUSES, StatusSettings
+from steelyard.schemas.steps import (
+    CalibrateSettings,
+    EligibilitySettings,
+    MultiplySettings,
+    NonresponseSettings,
+    PropensitySettings,
+    StepSettings,
+    SubsampleSettings,
+    TrimSettings,
+)
+
+_UNLISTED = -1
+
+
+def passage_through(evidence: Evidence, stage: str) -> Passage:
+    """Follows the units from the first step, as a weight of 0 does not show who has left."""
+    carrying = np.ones(evidence.status.size, dtype=bool)
+    dropped_out_as = np.full(evidence.status.size, _UNLISTED)
+    stages = evidence.recipe.stages()
+    position = stages.index(stage)
+    for _, settings in evidence.recipe.named_steps()[:position]:
+        status = evidence.status
+        if own := getattr(settings, "status", None):
+            listed = np.where(dropped_out_as > RESPONDENT, dropped_out_as, _listed(evidence, own))
+            status, dropped_out_as = np.where(listed == _UNLISTED, status, listed), listed
+        receivers, donors = (carrying & role for role in _roles(evidence, settings, status))
+        carrying = carrying & ~donors
+    incoming, outgoing = evidence.weights(stages[position - 1]), evidence.weights(stage)
+    return Passage(evidence, stage, receivers, donors, incoming, outgoing)
+
+
+def _listed(evidence: Evidence, settings: StatusSettings) -> Index:
+    """Each unit's outcome by a step's own column."""
+    categories = evidence.categories(settings.column)
+    outcomes = [(code, n) for n, key in enumerate(STATUSES) for code in getattr(settings, key)]
+    places = categories.find([code for code, _ in outcomes])
+    status = np.full(categories.codes.size, _UNLISTED)
+    for place, (_, outcome) in zip(places, outcomes, strict=True):
+        if place is not None:
+            status[categories.codes == place] = outcome
+    return status
+
+
+def _roles(evidence: Evidence, settings: StepSettings, status: Index) -> tuple[Mask, Mask]:
+    """The receivers and the donors, were every unit to reach the step."""
+    nobody = np.zeros(status.size, dtype=bool)
+    match settings:
+        case EligibilitySettings():
+            return status != UNKNOWN, status == UNKNOWN
+        case NonresponseSettings() | PropensitySettings():
+            return status == RESPONDENT, status == NONRESPONDENT
+        case SubsampleSettings():
+            selected = _selected(evidence, settings.selected)
+            return selected, ~selected
+        case MultiplySettings():
+            excused = np.isnan(evidence.numbers(settings.column)) & (status == INELIGIBLE)
+            return ~excused, nobody
+        case TrimSettings():
+            return status != INELIGIBLE, nobody
+        case CalibrateSettings():
+            calibrated = _calibrated(evidence, settings)
+            return calibrated, ~calibrated
+    raise NotImplementedError(f"The gates cannot recheck a step of kind {settings.kind}.")
+
+
+def _selected(evidence: Evidence, column: str) -> Mask:
+    categories = evidence.categories(column)
+    yes = [n for n, label in enumerate(categories.labels) if folded(label) in ("1", "yes", "y")]
+    return np.isin(categories.codes, yes)
+
+
+def _calibrated(evidence: Evidence, settings: CalibrateSettings) -> Mask:
+    calibrated = evidence.status == RESPONDENT
+    if settings.controls_cover == "frame":
+        calibrated |= evidence.status == INELIGIBLE
+    if settings.spread_unknown:
+        for column in {column for by, _ in settings.control_blocks() for column in by}:
+            categories = evidence.categories(column)
+            (unknown,) = categories.find([settings.spread_unknown])
+            if unknown is not None:
+                calibrated &= categories.codes != unknown
+    return calibrated

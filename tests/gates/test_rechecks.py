@@ -1,0 +1,363 @@
+"""A fault planted in a step stops the run, though the step's own ledger balances."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+
+from steelyard.gates.judging import judge
+from steelyard.gates.measures import measure
+from steelyard.gates.suites import checks_for
+from steelyard.methods import chain
+from steelyard.methods.steps.calibrate import Calibration
+from steelyard.methods.units import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN
+from steelyard.production.draft import Draft, StageFailed, drafting
+from steelyard.production.ingest import ingest
+from steelyard.production.stages import run_stage
+from steelyard.store.catalog import Store
+
+from support import ELIGIBILITY, NONRESPONSE, RAKING, make_controls, make_sample
+from workbench import write_survey
+
+INVARIANTS = ("weight_conserved", "controls_met")
+SCREENER = {"column": "screener", "respondent": [1], "nonrespondent": [2], "ineligible": [3]}
+THIN = {"min_respondents": 25}
+
+
+def survey_sample():
+    sample = make_sample(households=15)
+    random, homes = np.random.default_rng(5), sample.household.max() + 1
+    sample["screener"] = random.choice([1, 2, 3], homes, p=[0.8, 0.12, 0.08])[sample.household]
+    sample["second"] = random.choice(["yes", "no"], len(sample))
+    sample["band"] = random.choice([f"{n} + over" for n in range(30)], len(sample))
+    sample["adults"] = np.where(sample.outcome == "in", np.nan, random.integers(1, 4, len(sample)))
+    sample["balance"] = sample.x - sample.x.mean()
+    return sample
+
+
+def step(kind, **settings):
+    return {kind: settings}
+
+
+def raking(**settings):
+    return step("calibrate", **RAKING["calibrate"] | settings)
+
+
+def subsample(method, **settings):
+    return step("subsample", selected="second", strata="region", method=method, **settings)
+
+
+@pytest.fixture
+def drafted(tmp_path):
+    """Builds a draft of every stage, with no gate, and gives what `look` finds in it."""
+
+    def build(look, steps, controls=None, sample=None, prepare=None, **changes):
+        sample = survey_sample() if sample is None else sample
+        write_survey(tmp_path, sample, controls, steps=steps, **changes)
+        if prepare:
+            prepare(tmp_path)
+        with drafting(Store(tmp_path / "store"), "default") as path:
+            draft = Draft.at(path)
+            plan = ingest(draft, str(tmp_path / "survey.yaml"), "default")
+            assert plan.stages, draft.run.value("SELECT error FROM run")
+            for stage in plan.stages:
+                run_stage(draft, stage)
+            return look(draft)
+
+    return build
+
+
+def breaches(draft):
+    """The subjects beyond an invariant's limit, each with whether it is in a replicate."""
+    found = set()
+    for stage in draft.recipe.stages()[1:]:
+        check = next(c for c in checks_for(draft.recipe, stage) if c.name in INVARIANTS)
+        assert check.action == "stop"
+        rows = measure(draft.run, draft.recipe, stage, check.measure, check.bound)
+        assert rows
+        if draft.recipe.named_steps()[-1][1].suite == "propensity":
+            rows = [row for row in rows if not row["replicate"]]
+        found |= {(r["subject"], r["replicate"] > 0) for r in rows if r["value"] > check.threshold}
+    return found
+
+
+def breaches_after_merging(draft):
+    assert draft.run.value("SELECT count(*) FROM merges WHERE class LIKE '% more + %'")
+    return breaches(draft)
+
+
+def plant(monkeypatch, settings=None, **setting):
+    """Build every step from changed settings, or from changed inputs."""
+    honest = chain.build_step
+
+    def build(own, given):
+        changes = {name: change(getattr(given, name)) for name, change in setting.items()}
+        return honest(own.model_copy(update=settings), replace(given, **changes))
+
+    monkeypatch.setattr(chain, "build_step", build)
+
+
+def swapping(one, other):
+    return lambda status: np.select([status == one, status == other], [other, one], status)
+
+
+def swap_regions(controls):
+    east, west = (
+        next(c for c in controls if c.categories == {"region": name}) for name in ("East", "West")
+    )
+    others = [control for control in controls if control not in (east, west)]
+    return [*others, replace(east, total=west.total), replace(west, total=east.total)]
+
+
+def changed(column, change):
+    """The sample, as a step would see it if it misread a column."""
+
+    def misread(sample):
+        columns = sample.columns | {column: change(sample.columns[column])}
+        return replace(sample, columns=columns, _categories={})
+
+    return misread
+
+
+def shifted(column):
+    return changed(column, lambda values: values.take(np.roll(np.arange(len(values)), 1)))
+
+
+SOUND = {
+    "four steps": [ELIGIBILITY, NONRESPONSE, step("trim", quantile=0.9), RAKING],
+    "one class": [step("eligibility"), step("nonresponse")],
+    "screener": [
+        step("nonresponse", classes="region", cluster="household", status=SCREENER),
+        step("multiply", column="adults"),
+        NONRESPONSE,
+    ],
+    "trims": [step("trim", value=55, classes="sex"), step("trim", times_median=1.2)],
+    "propensity": [step("propensity", margins=["sex"], auxiliaries="x")],
+    "propensity classes": [step("propensity", auxiliaries="x", groups=3)],
+    "reweighted": [NONRESPONSE, subsample("reweighted")],
+    "double expansion": [NONRESPONSE, subsample("double_expansion")],
+    "regression": [subsample("regression", auxiliaries=["x", "balance"])],
+    "frame": [raking(controls_cover="frame", overall=True, bounds=[1.1, 1.5])],
+    "households": [raking(cluster="household")],
+    "PSUs": [step("calibrate", method="linear", overall=True, totals="x", cluster="psu")],
+    "weight bounds": [raking(weight_bounds=[30, 80])],
+    "totals": [raking(method="linear", totals=["balance", {"of": "x", "by": "region"}])],
+    "weights of 0 that are still counted": [
+        step("calibrate", method="linear", totals="balance", bounds=[0, 9]),
+        subsample("double_expansion"),
+    ],
+}
+
+
+@pytest.mark.parametrize("name", SOUND)
+def test_sound_steps_raise_no_alarm(drafted, name):
+    controls = None
+    if "weights of 0" in name:
+        controls = pd.DataFrame({"of": ["balance"], "total": [60_000]})
+    assert drafted(breaches, SOUND[name], controls) == set()
+
+
+def test_merged_classes_raise_no_alarm(drafted):
+    steps = [step("nonresponse", classes=["sex", "band"], collapse=THIN)]
+    assert drafted(breaches_after_merging, steps) == set()
+
+
+def test_merged_controls_raise_no_alarm_though_one_has_no_units(drafted):
+    sample = survey_sample()
+    controls = make_controls(sample, ["band"], overall=True)
+    sample.loc[sample.band == "7 + over", "outcome"] = "nr"
+    steps = [raking(method="poststratify", margins=["band"], overall=True, collapse=THIN)]
+    assert drafted(breaches_after_merging, steps, controls, sample) == set()
+
+
+def share_controls(sample, overall=False):
+    controls = make_controls(sample, overall=overall)
+    controls.loc[:6, "total"] *= 100 / controls.total[:4].sum()
+    return controls
+
+
+@pytest.mark.parametrize("cover", ["eligible", "frame"])
+@pytest.mark.parametrize("overall", [False, True])
+def test_shares_raise_no_alarm(drafted, overall, cover):
+    steps = [raking(shares=True, overall=overall, controls_cover=cover)]
+    assert drafted(breaches, steps, share_controls(survey_sample(), overall)) == set()
+
+
+def test_rescaled_controls_raise_no_alarm(drafted):
+    margins = [["sex", "age"], ["sex", "region"], ["age", "region"]]
+    controls = make_controls(survey_sample(), margins, overall=True)
+    controls["total"] *= np.random.default_rng(2).uniform(0.998, 1.002, len(controls))
+    steps = [raking(margins=margins, overall=True, rescale=True)]
+    assert drafted(breaches, steps, controls) == set()
+
+
+def test_spread_unknowns_raise_no_alarm(drafted):
+    sample = survey_sample()
+    sample.loc[::11, "age"] = "unknown"
+    sample.loc[::17, "sex"] = "unknown"
+    assert drafted(breaches, [raking(spread_unknown="Unknown")], sample=sample) == set()
+
+
+def test_controls_that_are_spelt_differently_or_by_label_raise_no_alarm(drafted):
+    sample = survey_sample()
+    controls = make_controls(sample)
+    controls["region"] = controls.region.str.upper()
+
+    def as_spss(folder):
+        coded = sample.assign(sex=sample.sex.map({"f": 2, "m": 1}))
+        labels = {"sex": {1: "m", 2: "f"}}
+        pyreadstat.write_sav(coded, folder / "default" / "s.sav", variable_value_labels=labels)
+        recipe = folder / "survey.yaml"
+        recipe.write_text(recipe.read_text().replace("sample.csv", "s.sav"))
+
+    assert drafted(breaches, [RAKING], controls, prepare=as_spss) == set()
+
+
+ZERO, KEEP = "units that must go to 0", "units that must keep their weight"
+REFUSERS = {"status": swapping(RESPONDENT, NONRESPONDENT)}
+FAULTS = {
+    "shifted margin": (RAKING, {"units": shifted("region")}, "region=East"),
+    "shifted total": (raking(totals="x"), {"units": shifted("x")}, "total of x"),
+    "margin left out": (RAKING, {"settings": {"margins": (("region",),)}}, "sex=f, age=old"),
+    "wrong cover": (RAKING, {"settings": {"controls_cover": "frame"}}, ZERO),
+    "cluster ignored": (
+        raking(cluster="household"),
+        {"settings": {"cluster": ()}},
+        "one factor for each cluster",
+    ),
+    "bounds ignored": (
+        raking(bounds=[1.3, 1.5]),
+        {"settings": {"bounds": None}},
+        "factors within `bounds`",
+    ),
+    "weight bounds ignored": (
+        raking(weight_bounds=[30, 80]),
+        {"settings": {"weight_bounds": None}},
+        "weights within `weight_bounds`",
+    ),
+    "wrong class column": (NONRESPONSE, {"settings": {"classes": ("age",)}}, "sex=f"),
+    "classes too fine": (NONRESPONSE, {"settings": {"classes": ("sex", "age")}}, "sex=f"),
+    "shifted classes": (ELIGIBILITY, {"units": shifted("region")}, "region=East"),
+    "shifted merged classes": (
+        step("nonresponse", classes="region", collapse={"min_respondents": 5}),
+        {"units": shifted("region")},
+        "region=East",
+    ),
+    "swapped roles": (NONRESPONSE, REFUSERS, ZERO),
+    "ineligibles as donors": (NONRESPONSE, {"status": swapping(INELIGIBLE, NONRESPONDENT)}, KEEP),
+    "unknowns as receivers": (ELIGIBILITY, {"status": swapping(INELIGIBLE, UNKNOWN)}, ZERO),
+    "own status ignored": (
+        step("nonresponse", status=SCREENER),
+        {"settings": {"status": None}},
+        ZERO,
+    ),
+    "households ignored": (
+        step("nonresponse", cluster="household", status=SCREENER),
+        {"settings": {"cluster": ()}},
+        "all units",
+    ),
+    "propensity's roles": (step("propensity", margins="sex"), REFUSERS, ZERO),
+    "propensity classes' roles": (step("propensity", auxiliaries="x", groups=2), REFUSERS, ZERO),
+    "wrong multiplier": (
+        step("multiply", column="z"),
+        {"settings": {"column": "y"}},
+        "weight times z",
+    ),
+    "shifted multiplier": (step("multiply", column="z"), {"units": shifted("z")}, "weight times z"),
+    "shifted selection": (subsample("reweighted"), {"units": shifted("second")}, ZERO),
+    "shifted strata": (subsample("double_expansion"), {"units": shifted("region")}, "region=East"),
+    "wrong method": (
+        subsample("double_expansion"),
+        {"settings": {"method": "reweighted"}},
+        "region=East",
+    ),
+    "shifted auxiliary": (
+        subsample("regression", auxiliaries="x"),
+        {"units": shifted("x")},
+        "total of x",
+    ),
+    "wrong cap": (step("trim", quantile=0.9), {"settings": {"quantile": 0.95}}, "all units"),
+    "trim across classes": (
+        step("trim", value=50, classes="sex"),
+        {"settings": {"classes": ()}},
+        "sex=f",
+    ),
+    "ineligibles trimmed": (
+        step("trim", value=50),
+        {"status": swapping(INELIGIBLE, UNKNOWN)},
+        KEEP,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_planted_fault_breaks_an_invariant(drafted, monkeypatch, name):
+    faulty, fault, subject = FAULTS[name]
+    plant(monkeypatch, **fault)
+    estimates = [{"name": "y", "total": "y", "by": ["age"]}]
+    assert (subject, False) in drafted(breaches, [faulty], estimates=estimates)
+
+
+def test_swapped_controls_stop_the_run_in_the_full_sample_and_in_replicates(drafted, monkeypatch):
+    def stops(draft):
+        with suppress(StageFailed), draft.recording("calibrate"):
+            judge(draft.run, draft.recipe, "calibrate")
+        assert draft.has_failed
+        sql = "SELECT subject, scope FROM offenders WHERE check_name = 'controls_met'"
+        return set(draft.run.execute(sql).fetchall())
+
+    plant(monkeypatch, controls=swap_regions)
+    assert drafted(stops, [RAKING]) == {
+        (f"region={region}", scope)
+        for region in ("East", "West")
+        for scope in ("full sample", "replicates")
+    }
+
+
+def test_replicates_are_held_to_the_shares_that_the_controls_give(drafted, monkeypatch):
+    plant(monkeypatch, controls=swap_regions)
+    found = drafted(breaches, [raking(shares=True)], share_controls(survey_sample()))
+    assert {subject for subject, replicate in found if replicate} == {"region=East", "region=West"}
+
+
+def test_replicates_are_not_judged_by_the_steps_own_targets(drafted, monkeypatch):
+    def inflating(honest):
+        def inflated(self, incoming, *more):
+            return honest(self, incoming, *more) * (1.01 if incoming.weights.shape[1] > 1 else 1)
+
+        return inflated
+
+    for method in ("apply", "targets"):
+        monkeypatch.setattr(Calibration, method, inflating(getattr(Calibration, method)))
+    assert {replicate for _, replicate in drafted(breaches, [RAKING])} == {True}
+
+
+def test_merges_that_the_run_does_not_declare_break_an_invariant(drafted):
+    def undeclared(draft):
+        draft.run.execute("DELETE FROM merges WHERE rowid = (SELECT min(rowid) FROM merges)")
+        return breaches(draft)
+
+    assert drafted(undeclared, [step("nonresponse", classes="band", collapse=THIN)])
+
+
+def test_the_final_weights_are_held_to_the_true_controls(drafted, monkeypatch):
+    def distant(draft):
+        rows = measure(draft.run, draft.recipe, "estimates", "calibration_kept", "max")
+        return {row["subject"] for row in rows if row["value"] > 1e-6}
+
+    plant(monkeypatch, controls=swap_regions)
+    found = drafted(distant, [RAKING, step("trim", value=1000)])
+    assert found == {"calibrate: region=East", "calibrate: region=West"}
+
+
+def test_a_stage_with_no_ledger_entries_has_a_largest_factor(drafted):
+    def largest(draft):
+        draft.run.execute("DELETE FROM ledger_entries")
+        rows = measure(draft.run, draft.recipe, "nonresponse", "largest_factor", "max")
+        return [row["value"] for row in rows if not row["replicate"]]
+
+    sums = survey_sample().pivot_table("base_weight", "sex", "outcome", "sum")
+    assert drafted(largest, [NONRESPONSE]) == [pytest.approx((1 + sums.nr / sums.rr).max())]
