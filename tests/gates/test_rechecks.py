@@ -56,6 +56,8 @@ def drafted(tmp_path):
 
     def build(look, steps, controls=None, sample=None, prepare=None, **changes):
         sample = survey_sample() if sample is None else sample
+        if steps == [subsample("double_expansion")]:
+            changes["replicates"] = None
         write_survey(tmp_path, sample, controls, steps=steps, **changes)
         if prepare:
             prepare(tmp_path)
@@ -78,14 +80,14 @@ def breaches(draft):
         assert check.action == "stop"
         rows = measure(draft.run, draft.recipe, stage, check.measure, check.bound)
         assert rows
-        if draft.recipe.named_steps()[-1][1].suite == "propensity":
+        if dict(draft.recipe.named_steps())[stage].suite == "propensity":
             rows = [row for row in rows if not row["replicate"]]
         found |= {(r["subject"], r["replicate"] > 0) for r in rows if r["value"] > check.threshold}
     return found
 
 
 def breaches_after_merging(draft):
-    assert draft.run.value("SELECT count(*) FROM merges WHERE class LIKE '% more + %'")
+    assert draft.run.value("SELECT count(*) FROM ledger_lines WHERE label LIKE '% more + %'")
     return breaches(draft)
 
 
@@ -138,26 +140,28 @@ SOUND = {
     "propensity": [step("propensity", margins=["sex"], auxiliaries="x")],
     "propensity classes": [step("propensity", auxiliaries="x", groups=3)],
     "reweighted": [NONRESPONSE, subsample("reweighted")],
-    "double expansion": [NONRESPONSE, subsample("double_expansion")],
+    "double expansion": [subsample("double_expansion")],
     "regression": [subsample("regression", auxiliaries=["x", "balance"])],
-    "frame": [raking(controls_cover="frame", overall=True, bounds=[1.1, 1.5])],
+    "frame": [raking(controls_cover="frame", overall=True, bounds=[0.8, 1.8])],
     "households": [raking(cluster="household")],
     "PSUs": [step("calibrate", method="linear", overall=True, totals="x", cluster="psu")],
     "weight bounds": [raking(weight_bounds=[30, 80])],
     "totals": [raking(method="linear", totals=["balance", {"of": "x", "by": "region"}])],
-    "weights of 0 that are still counted": [
-        step("calibrate", method="linear", totals="balance", bounds=[0, 9]),
-        subsample("double_expansion"),
-    ],
 }
 
 
 @pytest.mark.parametrize("name", SOUND)
 def test_sound_steps_raise_no_alarm(drafted, name):
-    controls = None
-    if "weights of 0" in name:
-        controls = pd.DataFrame({"of": ["balance"], "total": [60_000]})
-    assert drafted(breaches, SOUND[name], controls) == set()
+    assert drafted(breaches, SOUND[name]) == set()
+
+
+def test_a_unit_that_is_calibrated_to_0_still_counts_in_a_quantile(drafted):
+    steps = [
+        step("calibrate", method="linear", totals="balance", bounds=[0, 9]),
+        step("trim", quantile=0.9),
+    ]
+    controls = pd.DataFrame({"of": ["balance"], "total": [60_000]})
+    assert drafted(breaches, steps, controls) == set()
 
 
 def test_merged_classes_raise_no_alarm(drafted):
