@@ -14,7 +14,7 @@ from steelyard.gates.evidence import Passage
 from steelyard.gates.gaps import Totals
 from steelyard.gates.membership import Classes, Key, class_label, crossed, merged
 from steelyard.methods.arrays import Index, matrix, quotient, sums_by
-from steelyard.methods.codes import folded
+from steelyard.methods.codes import Categories, folded
 from steelyard.methods.controls import Control, control_label
 from steelyard.methods.units import INELIGIBLE
 from steelyard.schemas.steps import CalibrateSettings
@@ -45,8 +45,9 @@ def _totals(
     of: str | None,
 ) -> Totals:
     given = _given(controls, by, of)
+    columns = [passage.evidence.categories(column) for column in by]
     if settings.spread_unknown:
-        given = _spread(given, folded(settings.spread_unknown))
+        given = _spread(given, columns, settings.spread_unknown)
     are_shares = settings.shares and bool(by) and not of
     if are_shares:
         size = _given(controls, (), None)[()] if settings.overall else _covered(settings, passage)
@@ -67,16 +68,29 @@ def _given(controls: list[Control], by: tuple[str, ...], of: str | None) -> Give
     return given
 
 
-def _spread(given: Given, unknown: str) -> Given:
+def _unlabelled(categories: Categories, spelling: str) -> str:
+    """The code for what may be a value label, whether or not any unit has it."""
+    return categories.code_for(spelling) if categories.value_labels else spelling
+
+
+def _known_part(key: Key, columns: list[Categories], unknown: str) -> list[str | None]:
+    """The key's categories, with None for the unknown one."""
+    return [
+        None if folded(_unlabelled(c, code)) == folded(_unlabelled(c, unknown)) else folded(code)
+        for c, code in zip(columns, key, strict=True)
+    ]
+
+
+def _spread(given: Given, columns: list[Categories], unknown: str) -> Given:
     """An unknown's total goes, in proportion, to the rows that agree with it on what is known."""
-    plain = {key: [folded(code) for code in key] for key in given}
-    known = {key: total for key, total in given.items() if unknown not in plain[key]}
+    plain = {key: _known_part(key, columns, unknown) for key in given}
+    known = {key: total for key, total in given.items() if None not in plain[key]}
     spread = dict(known)
     for donor in (key for key in given if key not in known and given[key] != 0):
         takers = [
             key
             for key in known
-            if all(a in (unknown, b) for a, b in zip(plain[donor], plain[key], strict=True))
+            if all(a in (None, b) for a, b in zip(plain[donor], plain[key], strict=True))
         ]
         whole = sum(known[key] for key in takers)
         for key in takers:
@@ -98,7 +112,12 @@ def _matched(passage: Passage, given: Given, by: tuple[str, ...], of: str | None
     for number, column in enumerate(by):
         categories, codes = evidence.categories(column), [key[number] for key in given]
         places = zip(codes, categories.find(codes), strict=True)
-        spellings.append({c: c if at is None else categories.labels[at] for c, at in places})
+        spellings.append(
+            {
+                c: _unlabelled(categories, c) if at is None else categories.labels[at]
+                for c, at in places
+            }
+        )
     targets: Given = defaultdict(float)
     for key, total in given.items():
         targets[tuple(spelt[code] for spelt, code in zip(spellings, key, strict=True))] += total

@@ -23,7 +23,7 @@ class Evidence:
         self.run, self.recipe = run, recipe
         sql = "SELECT list_position($names, status) - 1 FROM units ORDER BY unit"
         self.status: Index = run.table(sql, names=list(STATUSES))[0].to_numpy()
-        """Each unit's final outcome, as a position in STATUSES."""
+        """Each unit's outcome, the one that it first dropped out on, as a position in STATUSES."""
         self._categories: dict[str, Categories] = {}
 
     def categories(self, column: str) -> Categories:

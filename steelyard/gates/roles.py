@@ -24,18 +24,22 @@ _UNLISTED = -1
 def passage_through(evidence: Evidence, stage: str) -> Passage:
     """Follows the units from the first step, as a weight of 0 does not show who has left."""
     carrying = np.ones(evidence.status.size, dtype=bool)
-    dropped_out_as = np.full(evidence.status.size, _UNLISTED)
     stages = evidence.recipe.stages()
     position = stages.index(stage)
     for _, settings in evidence.recipe.named_steps()[:position]:
-        status = evidence.status
-        if own := getattr(settings, "status", None):
-            listed = np.where(dropped_out_as > RESPONDENT, dropped_out_as, _listed(evidence, own))
-            status, dropped_out_as = np.where(listed == _UNLISTED, status, listed), listed
+        own = getattr(settings, "status", None)
+        status = _status_at_step(evidence, own) if own else evidence.status
         receivers, donors = (carrying & role for role in _roles(evidence, settings, status))
         carrying = carrying & ~donors
     incoming, outgoing = evidence.weights(stages[position - 1]), evidence.weights(stage)
     return Passage(evidence, stage, receivers, donors, incoming, outgoing)
+
+
+def _status_at_step(evidence: Evidence, settings: StatusSettings) -> Index:
+    """A unit that does not respond at this step keeps the outcome that it first dropped out on."""
+    listed = _listed(evidence, settings)
+    dropped_out = (listed != RESPONDENT) & (evidence.status != RESPONDENT)
+    return np.where(dropped_out, evidence.status, listed)
 
 
 def _listed(evidence: Evidence, settings: StatusSettings) -> Index:

@@ -205,19 +205,50 @@ def test_spread_unknowns_raise_no_alarm(drafted):
     assert drafted(breaches, [raking(spread_unknown="Unknown")], sample=sample) == set()
 
 
-def test_controls_that_are_spelt_differently_or_by_label_raise_no_alarm(drafted):
-    sample = survey_sample()
-    controls = make_controls(sample)
-    controls["region"] = controls.region.str.upper()
+def labelled(sample, column, codes):
+    """Makes the sample an SPSS file, in which the column's categories are value labels."""
 
-    def as_spss(folder):
-        coded = sample.assign(sex=sample.sex.map({"f": 2, "m": 1}))
-        labels = {"sex": {1: "m", 2: "f"}}
+    def prepare(folder):
+        coded = sample.assign(**{column: sample[column].map(codes)})
+        labels = {column: {code: name for name, code in codes.items()}}
         pyreadstat.write_sav(coded, folder / "default" / "s.sav", variable_value_labels=labels)
         recipe = folder / "survey.yaml"
         recipe.write_text(recipe.read_text().replace("sample.csv", "s.sav"))
 
-    assert drafted(breaches, [RAKING], controls, prepare=as_spss) == set()
+    return prepare
+
+
+def test_controls_that_are_spelt_differently_or_by_label_raise_no_alarm(drafted):
+    sample = survey_sample()
+    controls = make_controls(sample)
+    controls["region"] = controls.region.str.upper()
+    prepare = labelled(sample, "sex", {"f": 2, "m": 1})
+    assert drafted(breaches, [RAKING], controls, prepare=prepare) == set()
+
+
+def test_an_unknown_that_the_controls_give_by_label_raises_no_alarm(drafted):
+    sample = survey_sample()
+    sample.loc[::11, "age"] = "refused"
+    prepare = labelled(sample, "age", {"young": 1, "old": 2, "refused": 9})
+    assert drafted(breaches, [raking(spread_unknown=9)], sample=sample, prepare=prepare) == set()
+
+
+def test_a_merged_control_that_only_a_label_knows_raises_no_alarm(drafted):
+    sample = survey_sample()
+    controls = make_controls(sample, ["band"])
+    sample = sample[sample.band != "7 + over"]
+    prepare = labelled(sample, "band", {f"{n} + over": n for n in range(30)})
+    steps = [raking(method="poststratify", margins=["band"], collapse=THIN)]
+    assert drafted(breaches_after_merging, steps, controls, prepare=prepare) == set()
+
+
+def test_an_earlier_outcome_that_stands_raises_no_alarm(drafted):
+    """The interview's column has the screener's ineligibles as nonrespondents."""
+    sample = survey_sample()
+    sample["interview"] = 1 * ((sample.screener == 1) & (sample.outcome == "rr"))
+    interview = {"column": "interview", "respondent": [1], "nonrespondent": [0]}
+    steps = [step("nonresponse", status=SCREENER), step("nonresponse", status=interview), RAKING]
+    assert drafted(breaches, steps, sample=sample, status=None) == set()
 
 
 ZERO, KEEP = "units that must go to 0", "units that must keep their weight"
