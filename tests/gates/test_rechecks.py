@@ -287,7 +287,7 @@ FAULTS = {
     "own status ignored": (
         step("nonresponse", status=SCREENER),
         {"settings": {"status": None}},
-        ZERO,
+        "all units",
     ),
     "households ignored": (
         step("nonresponse", cluster="household", status=SCREENER),
