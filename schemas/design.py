@@ -13,6 +13,15 @@ STATUSES = ("respondent", "nonrespondent", "ineligible", "unknown")
 _NUMBERED = re.compile(r"\{n(?::0(\d))?\}")
 
 
+class LaterStageSettings(Model):
+    section = "later_stages"
+
+    unit: Text | None = None
+    """The column that names the stage's sampling unit, within the one before. Default: the row."""
+    frame_size: Text
+    """The column with the number of such units that there were to draw from."""
+
+
 class DesignSettings(Model):
     section = "design"
 
@@ -32,6 +41,10 @@ class DesignSettings(Model):
     """One finite population correction, 1 - n/N, for all strata."""
     lonely_psu: LonelyPolicy = "fail"
     """What a stratum with one PSU adds to the variance."""
+    later_stages: Annotated[tuple[LaterStageSettings, ...], BeforeValidator(as_list)] = ()
+    """The stages of sampling within the PSU, whose variance a correction would shrink."""
+    response_variance: bool = False
+    """Add back the variance due to nonresponse, which a correction would shrink."""
 
     @model_validator(mode="after")
     def _one_source_each(self) -> Self:
@@ -46,11 +59,27 @@ class DesignSettings(Model):
             )
         return self
 
+    @model_validator(mode="after")
+    def _has_a_correction_to_undo(self) -> Self:
+        if not (self.frame_size and self.psu):
+            self.refuse_keys("needs `psu` and its `frame_size`", "later_stages")
+        if any(stage.unit is None for stage in self.later_stages[:-1]):
+            raise ValueError("each of the `later_stages` but the last needs its `unit`")
+        if not (self.frame_size or self.fpc or self.lonely_psu == "certainty"):
+            self.refuse_keys(
+                "needs `frame_size` or `fpc`. With no correction, standard errors already hold "
+                "the variance due to nonresponse",
+                "response_variance",
+            )
+        return self
+
     def category_columns(self) -> tuple[str, ...]:
-        return present(self.id, *self.strata, self.psu)
+        later = (stage.unit for stage in self.later_stages)
+        return present(self.id, *self.strata, self.psu, *later)
 
     def number_columns(self) -> tuple[str, ...]:
-        return present(self.weight, *self.probability, self.frame_size)
+        later = (stage.frame_size for stage in self.later_stages)
+        return present(self.weight, *self.probability, self.frame_size, *later)
 
 
 class StatusSettings(Model):
@@ -150,8 +179,12 @@ class ReplicateSettings(Model):
             raise ValueError("with `count`, `columns` is one pattern, such as rep_{n} or rep{n:03}")
         if len(self.number_columns()) < 2:
             raise ValueError("give `columns`: a list, or a pattern such as rep_{n} with `count`")
-        if len(self.scale) not in (1, len(self.number_columns())):
-            raise ValueError("give `scale`, the variance's multiplier: one number, or one each")
+        if self.fay is not None:
+            self.refuse_keys("does not apply when `fay` gives the scale", "scale")
+        elif len(self.scale) not in (1, len(self.number_columns())):
+            raise ValueError(
+                "give `scale`, the variance's multiplier, as one number or one each; or `fay`"
+            )
 
 
 def _padded(number: int, place: re.Match[str]) -> str:

@@ -2,7 +2,7 @@
 
 from importlib.resources import files
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def definition(name: str) -> str:

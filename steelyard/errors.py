@@ -26,6 +26,10 @@ class Unweightable(SteelyardError):
     """A class or control cannot be given its weight. The message names no unit of a PSU."""
 
 
+class ReplicateFailed(Unweightable):
+    """The full sample can be weighted, and a replicate cannot."""
+
+
 class Problems:
     """Collects refusals, so that a user hears of all of them at once."""
 

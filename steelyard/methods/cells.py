@@ -7,9 +7,11 @@ import numpy as np
 
 from steelyard.methods.arrays import (
     Block,
+    Index,
     Sparse,
     Vector,
     combine,
+    count_of,
     few_moved,
     matrix,
     representatives,
@@ -21,7 +23,7 @@ from steelyard.methods.steps.step import Step
 
 
 class Cells:
-    def __init__(self, design: Design, steps: Sequence[Step]) -> None:
+    def __init__(self, design: Design, steps: Sequence[Step], factor_rows: Index) -> None:
         self.of = combine([step.groups for step in reversed(steps)], design.psu.size)
         """Each unit's cell."""
         self.members = representatives(self.of)
@@ -32,15 +34,15 @@ class Cells:
             for groups, step in zip(self.groups, steps, strict=True)
         ]
         """For each step, groups by cells."""
-        self.psu_of_unit, self._psus = design.psu, len(design.psus)
-        self.base = self.by_psu(design.base_weights)
+        self._factor_rows = factor_rows
+        self.base = self.by_factor(design.base_weights)
 
     def __len__(self) -> int:
         return self.members.size
 
-    def by_psu(self, values: Vector | float) -> Sparse:
-        """Totals of unit values, as cells by PSUs. Times PSU factors, they give cell totals."""
-        return matrix(self.of, self.psu_of_unit, values, (len(self), self._psus))
+    def by_factor(self, values: Vector | float) -> Sparse:
+        """Totals of unit values, to be multiplied by a block of replicate factors."""
+        return matrix(self.of, self._factor_rows, values, (len(self), count_of(self._factor_rows)))
 
     @cached_property
     def _base_by_psu(self) -> Sparse:

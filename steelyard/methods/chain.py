@@ -1,6 +1,6 @@
 """The steps of a recipe, fitted one after another to the full sample."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,8 +12,9 @@ from steelyard.methods.cells import Cells
 from steelyard.methods.controls import Control
 from steelyard.methods.design import Design
 from steelyard.methods.replicates.factors import Replicates, check_results
+from steelyard.methods.replicates.redraws import Redraw, build_redraw
 from steelyard.methods.steps import build_step
-from steelyard.methods.steps.step import Incoming, Setting, Step, StepFailure
+from steelyard.methods.steps.step import Incoming, Selection, Setting, Step, StepFailure
 from steelyard.methods.threads import single_threaded_blas
 from steelyard.methods.units import Units
 from steelyard.methods.version import METHODS_VERSION
@@ -24,6 +25,7 @@ from steelyard.schemas.steps import StepSettings
 class Stage:
     """A step, and what it did in the full sample."""
 
+    settings: StepSettings
     step: Step
     incoming: Incoming
     parameters: Block
@@ -32,8 +34,17 @@ class Stage:
     weights: Vector
     """For each unit, after the step."""
     carrying: Mask
+    redraw: Redraw | None = None
     replicate_parameters: Block | None = None
     """Parameters by replicates, the full sample first, once they have been fitted."""
+
+    @cached_property
+    def selection(self) -> Selection | None:
+        return self.step.selection(self.incoming, self.parameters)
+
+    @property
+    def receivers(self) -> Mask:
+        return np.asarray(self.carrying & self.step.adjusts[self.step.groups])
 
     @property
     def notes(self) -> list[str]:
@@ -61,7 +72,47 @@ class Chain:
 
     @cached_property
     def cells(self) -> Cells:
-        return Cells(self.design, [stage.step for stage in self.stages])
+        return Cells(self.design, [stage.step for stage in self.stages], self.factor_rows)
+
+    @property
+    def redraws(self) -> list[Redraw]:
+        return [stage.redraw for stage in self.stages if stage.redraw]
+
+    @cached_property
+    def factor_rows(self) -> Index:
+        """Each unit's row in a block of replicate factors. Most often that is its PSU."""
+        return np.arange(len(self.units)) if self.redraws else self.design.last_unit
+
+    def replicate_factors(self, numbers: range) -> Block:
+        """What the base weights are multiplied by, beside the steps' own factors."""
+        factors = self.replicates.factors(numbers)
+        if self.redraws:
+            factors = factors[self.design.last_unit]
+        for redraw in self.redraws:
+            factors *= redraw.factors(numbers)
+        return factors
+
+    def selections(self, fpc: bool, responses: bool) -> Iterator[tuple[int, Selection, Vector]]:
+        """The phases, and if asked the responses, whose variance a correction shrinks.
+
+        Each comes with its position, and with P, the product of the fractions before it.
+        """
+        fractions = self.design.fractions(fpc)
+        for position, stage in enumerate(self.stages if fractions.any() else ()):
+            if (selection := stage.selection) and (selection.is_phase or responses):
+                yield position, selection, fractions
+                fractions = fractions * selection.rates[stage.step.groups]
+
+    def _redraw(self) -> Redraw | None:
+        """How the bootstrap draws the last step's receivers again, if it must."""
+        settings, stage = self.replicates.settings, self.stages[-1]
+        if not settings or settings.method != "bootstrap" or self.methods_version < 2:
+            return None
+        responses = self.design.settings.response_variance
+        for position, selection, fractions in self.selections(settings.fpc, responses):
+            if self.stages[position] is stage:
+                return build_redraw(self, position, selection, fractions)
+        return None
 
     def upto(self, count: int) -> "Chain":
         """The chain of the first `count` steps."""
@@ -75,14 +126,16 @@ class Chain:
             len(step.ledger.labels), self.replicates, f"Step '{name}' has", "classes or controls"
         )
         totals = sums_by(step.groups, self.weights, step.keeps.size)[:, None]
-        return step, Incoming(totals, np.ones_like(totals) if step.psus is not None else None)
+        return step, Incoming(
+            totals, np.ones_like(totals) if step.single_units is not None else None
+        )
 
     def _with(
-        self, step: Step, incoming: Incoming, full: Block, factors: Vector, stored: Block | None
+        self, settings: StepSettings, step: Step, incoming: Incoming, full: Block, factors: Vector
     ) -> "Chain":
         weights = self.weights * factors[step.groups]
         carrying = self.carrying & step.keeps[step.groups]
-        stage = Stage(step, incoming, full, factors, weights, carrying, stored)
+        stage = Stage(settings, step, incoming, full, factors, weights, carrying)
         return replace(self, stages=(*self.stages, stage))
 
     def then(self, name: str, settings: StepSettings, stored: Block | None = None) -> "Chain":
@@ -93,14 +146,15 @@ class Chain:
                 parameters = step.fit(incoming) if stored is None else stored[:, :1]
         except StepFailure as failure:
             raise Unweightable(failure.message(name, self.replicates.describe(0))) from None
-        return self._with(
-            step, incoming, parameters, step.apply(incoming, parameters)[:, 0], stored
-        )
+        factors = step.apply(incoming, parameters)[:, 0]
+        chain = self._with(settings, step, incoming, parameters, factors)
+        stage = replace(chain.stages[-1], redraw=chain._redraw(), replicate_parameters=stored)
+        return replace(chain, stages=(*self.stages, stage))
 
     def checked(self, name: str, settings: StepSettings) -> "Chain":
         """Add a step without fitting it, only to find what is wrong with its inputs."""
         step, incoming = self._step(name, settings)
-        return self._with(step, incoming, np.zeros((0, 1)), 1.0 * step.keeps, None)
+        return self._with(settings, step, incoming, np.zeros((0, 1)), 1.0 * step.keeps)
 
     def with_parameters(self, parameters: Sequence[Block]) -> "Chain":
         """The same chain, knowing each step's parameters in every replicate."""

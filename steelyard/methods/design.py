@@ -15,6 +15,14 @@ _USER = "`design`"
 
 
 @dataclass(frozen=True, eq=False)
+class SamplingStage:
+    of: Index
+    """Each unit's sampling unit at this stage."""
+    strata: Strata
+    """How those were drawn. At a later stage, each unit of the stage before is a stratum."""
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
     base_weights: Vector
     psus: Crossing
@@ -22,6 +30,26 @@ class Design:
     strata: Strata
     probabilities: list[Vector]
     """Each stage's selection probabilities, where the recipe gives them."""
+    settings: DesignSettings
+    later_stages: tuple[SamplingStage, ...] = ()
+
+    @property
+    def stages(self) -> tuple[SamplingStage, ...]:
+        return SamplingStage(self.psu, self.strata), *self.later_stages
+
+    @property
+    def last_unit(self) -> Index:
+        """Each unit's sampling unit at the last stage, to which a replicate gives a factor."""
+        return self.stages[-1].of
+
+    def fractions(self, fpc: bool = True, stages: int | None = None) -> Vector:
+        """P: for each unit, the product of the sampling fractions of the first `stages`."""
+        product = self.strata.fractions(fpc)[self.strata.of[self.psu]]
+        for stage in self.stages[1:stages]:
+            product = (
+                product * (stage.strata.sizes / stage.strata.frame_sizes)[stage.strata.of[stage.of]]
+            )
+        return product
 
     @property
     def psu(self) -> Index:
@@ -55,6 +83,7 @@ def build_design(units: Units, settings: DesignSettings) -> Design:
         strata = Strata(
             stratum_of_psu, labels, keys, frame_sizes, settings.fpc or 1.0, settings.lonely_psu
         ).settled()
+        later = _later_stages(units, settings, psus)
     probabilities = []
     for column in settings.probability:
         with problems.collect():
@@ -67,14 +96,40 @@ def build_design(units: Units, settings: DesignSettings) -> Design:
         weights = 1 / np.prod(probabilities, axis=0)
     elif not settings.weight:
         weights = (frame_sizes / sizes)[crossing.codes]
-    return Design(weights, psus, strata, probabilities)
+        for stage in later:
+            expansions = stage.strata.frame_sizes / stage.strata.sizes
+            weights = weights * expansions[stage.strata.of[stage.of]]
+    return Design(weights, psus, strata, probabilities, settings, later)
 
 
-def equal_design(size: int) -> Design:
+def _later_stages(
+    units: Units, settings: DesignSettings, psus: Crossing
+) -> tuple[SamplingStage, ...]:
+    everyone, parents, stages = np.ones(len(units), dtype=bool), psus, []
+    for stage in settings.later_stages:
+        drawn = units.cross([*parents.columns, stage.unit or settings.id], everyone, _USER)
+        parent_of = parents.codes[representatives(drawn.codes)]
+        frame_sizes = _frame_sizes(
+            units, stage.frame_size, parents.codes, parents.labels, np.bincount(parent_of), "units"
+        )
+        strata = Strata(parent_of, parents.labels, [], frame_sizes, 1.0, "certainty")
+        if strata.lonely.any() and settings.lonely_psu == "fail":
+            names = listing([parents.labels[parent] for parent in np.flatnonzero(strata.lonely)])
+            raise SteelyardError(
+                f"`later_stages`: only one unit of `{stage.frame_size}` was drawn in {names}, so "
+                "the variance there cannot be estimated. Set `lonely_psu: certainty` to leave it "
+                "out, with a note wherever that may matter."
+            )
+        stages.append(SamplingStage(drawn.codes, strata))
+        parents = drawn
+    return tuple(stages)
+
+
+def equal_design(size: int, settings: DesignSettings) -> Design:
     """A stand-in for a design that was refused, so that the steps can still be checked."""
     psus = Crossing((), [], np.zeros(size, dtype=int), np.zeros((1, 0), dtype=int))
     strata = Strata(np.zeros(1, dtype=int), [""], [()], np.ones(1), 1.0, "fail")
-    return Design(np.ones(size), psus, strata, [])
+    return Design(np.ones(size), psus, strata, [], settings)
 
 
 def _probabilities(units: Units, column: str) -> Vector:
@@ -88,22 +143,22 @@ def _probabilities(units: Units, column: str) -> Vector:
 
 
 def _frame_sizes(
-    units: Units, column: str, stratum: Index, labels: list[str], sampled: Index
+    units: Units, column: str, stratum: Index, labels: list[str], sampled: Index, noun: str = "PSUs"
 ) -> Vector:
     values = units.positive_numbers(column, np.ones(len(units), dtype=bool), "`frame_size`")
     if (mixed := varies_within(stratum, values)).any():
         raise SteelyardError(
             f"`frame_size` column '{column}' has more than one value in "
             f"{listing([labels[h] for h in np.unique(stratum[mixed])])}. It must be the number "
-            "of PSUs in the stratum's frame."
+            f"of {noun} that there were to draw from."
         )
     sizes = values[representatives(stratum)]
     if short := [
-        f"{labels[h]} has {sampled[h]} sampled PSUs of {figure(sizes[h])}"
+        f"{labels[h]} has {sampled[h]} sampled {noun} of {figure(sizes[h])}"
         for h in np.flatnonzero(sizes < sampled)
     ]:
         raise SteelyardError(
             f"`frame_size` column '{column}' is smaller than the sample: {listing(short)}. It must "
-            "be the number of PSUs in the stratum's frame."
+            f"be the number of {noun} that there were to draw from."
         )
     return sizes

@@ -1,6 +1,7 @@
 """What a stage did in each replicate, measured from its outgoing weights, for gates and audits."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -23,28 +24,21 @@ class _Observer:
 
     def __init__(self, chain: Chain) -> None:
         cells, design = chain.cells, chain.design
-        self.counts = cells.by_psu(1.0)
-        self.squares = cells.by_psu(design.base_weights**2)
+        self.counts = cells.by_factor(1.0)
+        self.squares = cells.by_factor(design.base_weights**2)
         self.by_status = matrix(
-            chain.status, design.psu, design.base_weights, (4, len(design.psus))
+            chain.status, chain.factor_rows, design.base_weights, (4, cells.base.shape[1])
         )
         self.carrying = chain.carrying[cells.members]
         self.step = chain.stages[-1].step if chain.stages else None
         if self.step:
             self.sums = cells.sums[-1]
-            self.receiving = self.step.ledger.entries.multiply(self.step.adjusts).tocsr()
-            # A class's entries are below 1 where a household counts once, as one member.
-            self.members, self.receivers = self.step.ledger.entries, self.receiving
-            if self.step.ledger.kind != "class":
-                self.members, self.receivers = (
-                    1.0 * (m != 0) for m in (self.members, self.receivers)
-                )
 
     def __call__(self, state: Pass) -> Diagnostics:
-        weights = state.base * state.adjustments
-        units = self.counts @ (state.psu_factors > 0).astype(float)
-        copies = self.carrying @ (self.counts @ state.psu_factors)
-        squares = ((self.squares @ state.psu_factors) * state.adjustments**2).sum(axis=0)
+        weights, factors = state.base * state.adjustments, state.replicate_factors
+        units = self.counts @ (factors > 0).astype(float)
+        copies = self.carrying @ (self.counts @ factors)
+        squares = ((self.squares @ factors) * state.adjustments**2).sum(axis=0)
         total = weights.sum(axis=0)
         summary = {
             "units": self.carrying @ units,
@@ -52,7 +46,7 @@ class _Observer:
             "kish": quotient(copies * squares, total**2, np.nan),
             "negative_weights": (units * (weights < 0)).sum(axis=0),
             "missing_weights": (units * ~np.isfinite(weights)).sum(axis=0),
-            "response_rate": response_rate(self.by_status @ state.psu_factors),
+            "response_rate": response_rate(self.by_status @ factors),
         }
         if self.step is None:
             return Diagnostics(summary, {})
@@ -61,16 +55,17 @@ class _Observer:
         summary["min_factor"] = np.where(adjusted, state.factors[-1], np.inf).min(axis=0)
         summary["max_factor"] = np.where(adjusted, state.factors[-1], -np.inf).max(axis=0)
         summary |= self.step.measures(incoming, state.parameters[-1])
-        entries = self.step.ledger.entries
+        sums = partial(self.step.line_sums, parameters=state.parameters[-1])
+        receiving, is_class = self.step.adjusts[:, None], self.step.ledger.kind == "class"
         ledger = {
-            "units": self.members @ units,
-            "receivers": self.receivers @ units,
-            "received": self.receiving @ incoming.weights,
-            "before": entries @ incoming.weights,
-            "after": entries @ outgoing,
-            "target": self.step.targets(incoming),
+            "units": sums(units, as_members=True),
+            "receivers": sums(receiving * units, as_members=True),
+            "received": sums(receiving * incoming.weights),
+            "before": sums(incoming.totals),
+            "after": sums(outgoing),
         }
-        ledger["factor"] = quotient(self.receiving @ outgoing, ledger["received"], np.nan)
+        ledger["target"] = ledger["before"] if is_class else self.step.targets(incoming)
+        ledger["factor"] = quotient(sums(receiving * outgoing), ledger["received"], np.nan)
         return Diagnostics(summary, ledger)
 
 

@@ -52,9 +52,15 @@ class Strata:
             corrections = corrections * self.lonely.size / (~self.lonely).sum()
         return corrections
 
+    def fractions(self, fpc: bool = True) -> Vector:
+        """The sampling fraction f_h, which is the share of later variance that c_h takes away."""
+        fractions = 1 - self.fpc * (1 - self.sizes / self.frame_sizes) if fpc else 1.0 * self.whole
+        return np.where(self.lonely & (self.policy == "certainty"), 1.0, fractions)
+
     @property
     def degrees_of_freedom(self) -> int:
-        return self.of.size - len(self.labels)
+        """PSUs less strata, among the strata that were not taken whole."""
+        return int((self.sizes - 1)[~self.whole].sum())
 
     def deviations(self, totals: Block) -> Block:
         """PSU totals less their stratum's mean; a lonely PSU's less the mean of all PSUs."""

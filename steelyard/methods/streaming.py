@@ -33,9 +33,9 @@ def replicate_weights(chain: Chain) -> Iterator[tuple[slice, Block]]:
 
         def fill(numbers: range, units: slice = units, weights: Block = weights) -> None:
             part = weights[numbers.start - 1 : numbers.stop - 1]
-            factors = chain.replicates.factors(numbers).T
+            factors = chain.replicate_factors(numbers).T
             (kept[numbers] if few else adjustments(numbers)).take(cells.of[units], 1, part, "clip")
-            part *= factors.take(chain.design.psu[units], axis=1)
+            part *= factors.take(chain.factor_rows[units], axis=1)
             part *= chain.design.base_weights[units]
 
         for _ in map_in_order(fill, ranges):

@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from steelyard.errors import Unweightable
+from steelyard.errors import ReplicateFailed
 from steelyard.methods.arrays import Block
 from steelyard.methods.chain import Chain
 from steelyard.methods.steps.step import Incoming, StepFailure
@@ -24,7 +24,8 @@ class Pass:
     """A block of replicates after the chain's last step."""
 
     numbers: range
-    psu_factors: Block
+    replicate_factors: Block
+    """A row for each of the chain's `factor_rows`."""
     adjustments: Block
     """Cells by replicates: the product of all steps' factors."""
     base: Block
@@ -51,28 +52,42 @@ class Replicator:
     def __init__(self, chain: Chain) -> None:
         self.cells, self.replicates = chain.cells, chain.replicates
         self._steps = [(s.step, s.parameters, s.replicate_parameters) for s in chain.stages]
+        self._redraws = [stage.redraw for stage in chain.stages]
+        self._last_unit = chain.design.last_unit if chain.redraws else None
+        self._own_rows = [
+            None if units is None else chain.factor_rows[units]
+            for units in (stage.step.single_units for stage in chain.stages)
+        ]
         self._coarse: Replicator | None = None
         # Steps before one that splits the cells into single units run on cells of their own.
         fine = [stage.step.keeps.size > _FINE for stage in chain.stages]
-        if any(fine) and (first := fine.index(True)):
+        if any(fine) and not chain.redraws and (first := fine.index(True)):
             self._coarse = Replicator(chain.upto(first))
             self._coarse_cell = self._coarse.cells.of[self.cells.members]
 
     def __call__(self, numbers: range) -> Pass:
-        cells, psu_factors = self.cells, self.replicates.factors(numbers)
-        base = cells.base_weights(psu_factors)
+        cells, replicate_factors = self.cells, self.replicates.factors(numbers)
+        if self._last_unit is not None:
+            replicate_factors = replicate_factors[self._last_unit]
+        base = cells.base_weights(replicate_factors)
         if self._coarse:
             state = self._coarse(numbers)
             state = replace(
                 state, adjustments=state.adjustments.take(self._coarse_cell, 0), base=base
             )
         else:
-            state = Pass(numbers, psu_factors, np.ones_like(base), base, [], [], [])
+            state = Pass(numbers, replicate_factors, np.ones_like(base), base, [], [], [])
         scratch = np.empty_like(base)
         for position, (step, full, known) in list(enumerate(self._steps))[len(state.factors) :]:
+            undrawn = None
+            if (redraw := self._redraws[position]) and numbers.start:
+                undrawn = cells.sums[position] @ (base * state.adjustments)
+                replicate_factors *= redraw.factors(numbers)
+                base[:] = cells.base_weights(replicate_factors)
             weights = np.multiply(base, state.adjustments, out=scratch) if position else base
-            copies = None if step.psus is None else psu_factors.take(step.psus, axis=0)
-            incoming = Incoming(cells.sums[position] @ weights, copies)
+            rows = self._own_rows[position]
+            copies = None if rows is None else replicate_factors.take(rows, axis=0)
+            incoming = Incoming(cells.sums[position] @ weights, copies, undrawn)
             try:
                 if known is not None:
                     parameters = known[:, numbers.start : numbers.stop]
@@ -80,7 +95,7 @@ class Replicator:
                     parameters = step.fit(incoming) if numbers.start else full
             except StepFailure as failure:
                 replicate = self.replicates.describe(numbers[failure.column])
-                raise Unweightable(failure.message(step.name, replicate)) from None
+                raise ReplicateFailed(failure.message(step.name, replicate)) from None
             factors = step.apply(incoming, parameters)
             state.adjustments[:] *= factors.take(cells.groups[position], 0, scratch, "clip")
             state.incoming.append(incoming)
@@ -101,7 +116,7 @@ class _Job(Generic[Seen]):
 
 def blocks(chain: Chain, width: int | None = None) -> list[range]:
     """The full sample, then the replicates in blocks that stay in cache."""
-    rows = max(len(chain.cells), len(chain.design.psus))
+    rows = max(chain.cells.base.shape)
     narrowest = _NARROWEST if rows > _BLOCK_VALUES // 3 else 2 * _NARROWEST
     width = width or min(max(_BLOCK_VALUES // rows // 8 * 8, narrowest), _WIDEST)
     stop = len(chain.replicates) + 1

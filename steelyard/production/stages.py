@@ -7,7 +7,7 @@ from functools import partial
 from steelyard.errors import Problems
 from steelyard.methods.diagnostics import diagnose
 from steelyard.methods.estimates.explained import influential_psus, stage_effect
-from steelyard.methods.estimates.table import analyse, tabulate
+from steelyard.methods.estimates.table import analyse, precision_notes, tabulate
 from steelyard.methods.estimates.targets import build_targets
 from steelyard.methods.sweep import Execution
 from steelyard.production.draft import Draft
@@ -16,6 +16,7 @@ from steelyard.schemas.recipe import BASE, ESTIMATES
 from steelyard.store.restoring import stored_inputs
 from steelyard.store.saving import copy_stage, save_notes, save_stage
 from steelyard.survey.fitting import base_chain, outcome_notes
+from steelyard.survey.remedies import suggesting_fay
 
 scheduling: ContextVar[Execution] = ContextVar("scheduling", default=Execution())  # noqa: B039
 """Blocks of replicates are computed on this process's threads, unless a flow says otherwise."""
@@ -46,7 +47,8 @@ def run_stage(draft: Draft, stage: str) -> None:
     else:
         settings = dict(recipe.named_steps())[stage]
         chain, kind = draft.chain().then(stage, settings), settings.kind
-    chain, diagnostics = diagnose(chain, _execution(stage))
+    with suggesting_fay(recipe, chain):
+        chain, diagnostics = diagnose(chain, _execution(stage))
     save_stage(draft.run, chain, diagnostics, kind, draft.fingerprints[stage])
     draft.known = chain
 
@@ -69,6 +71,8 @@ def run_estimates(draft: Draft) -> None:
             smooth = not any(step.why_not_linearizable for _, step in recipe.named_steps()[:count])
             if stage not in reused:
                 draft.run.insert("stage_estimates", stage_effect(analysis, smooth), stage=stage)
-        draft.run.insert("estimates", tabulate(analysis, recipe.variance_names(), recipe.release))
+        estimates = tabulate(analysis, recipe.variance_names(), recipe.release)
+        draft.run.insert("estimates", estimates)
+        save_notes(draft.run, ESTIMATES, precision_notes(estimates))
         draft.run.insert("influences", influential_psus(chain, recipe.estimates))
     save_notes(draft.run, ESTIMATES, outcome_notes(recipe, chain))

@@ -23,6 +23,12 @@ _COLUMNS = {
     "control": """label AS control, receivers AS units, before, after, target, factor,
         replicate_min, replicate_max, worst_gap""",
 }
+_STRATA = """
+    SELECT stratum, count(DISTINCT psu) AS psus, count(*) AS units,
+        fsum(weight * replicate_factor) AS weight_sum
+    FROM weights JOIN unit_psus USING (unit) JOIN psus USING (psu) JOIN {} USING (unit)
+    WHERE stage = 'base' AND replicate_factor <> 0 GROUP BY stratum ORDER BY min(psu)
+"""
 _NAMES = {"class": "classes", "control": "controls"}
 
 
@@ -47,22 +53,17 @@ def step_details(run: Database, stage: str, replicate: int = 0) -> Tables:
     return {"merges": merges, "parameters": parameters}
 
 
-def _factors(replicate: int) -> str:
-    """SQL for each PSU's factor in one replicate."""
-    if not replicate:
-        return "(SELECT psu, 1.0::DOUBLE AS psu_factor FROM psus)"
-    return (
-        f"(SELECT psu, factor AS psu_factor FROM replicate_factors WHERE replicate = {replicate:d})"
-    )
-
-
 def _strata(run: Database, replicate: int) -> list[Row]:
-    return run.rows(
-        "SELECT stratum, count(DISTINCT psu) AS psus, count(*) AS units, "
-        "fsum(weight * psu_factor) AS weight_sum FROM weights JOIN unit_psus USING (unit) "
-        f"JOIN psus USING (psu) JOIN {_factors(replicate)} USING (psu) "
-        "WHERE stage = 'base' AND psu_factor <> 0 GROUP BY stratum ORDER BY min(psu)"
-    )
+    if not replicate:
+        return run.rows(_STRATA.format("(SELECT unit, 1 AS replicate_factor FROM units)"))
+    import pyarrow as pa
+
+    from steelyard.store.restoring import stored_chain, stored_recipe
+
+    chain = stored_chain(run, stored_recipe(run))
+    factors = chain.replicates.factors(range(replicate, replicate + 1))[chain.design.last_unit, 0]
+    with run.lending(pa.table({"unit": range(factors.size), "replicate_factor": factors})):
+        return run.rows(_STRATA.format("lent"))
 
 
 def stage_estimates(run: Database) -> list[Row]:
@@ -84,10 +85,12 @@ def _replicate_factors(run: Database, unit: int, replicate: int) -> list[float]:
     from steelyard.store.restoring import stored_chain, stored_recipe
 
     chain = stored_chain(run, stored_recipe(run))
-    state = Replicator(chain)(range(replicate, replicate + 1))
-    steps = zip(chain.stages, state.factors, strict=True)
-    factors = [factors[stage.step.groups[unit], 0] for stage, factors in steps]
-    return [float(factor) for factor in (state.psu_factors[chain.design.psu[unit], 0], *factors)]
+    numbers = range(replicate, replicate + 1)
+    factors = [chain.replicates.factors(numbers)[chain.design.last_unit[unit], 0]]
+    for stage, own in zip(chain.stages, Replicator(chain)(numbers).factors, strict=True):
+        redrawn = stage.redraw.factors(numbers)[unit, 0] if stage.redraw else 1
+        factors.append(redrawn * own[stage.step.groups[unit], 0])
+    return [float(factor) for factor in factors]
 
 
 def _role(row: Row) -> str:

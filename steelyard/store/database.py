@@ -77,10 +77,10 @@ class Database:
             version = self.value("SELECT version FROM format")
         except (duckdb.CatalogException, duckdb.BinderException):
             raise StoreError(f"{self.path} is not a file of a Steelyard store.") from None
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise StoreError(
                 f"{self.path} has store format {version}, from a newer Steelyard; this one reads "
-                f"format {FORMAT_VERSION}. Upgrade Steelyard."
+                f"formats up to {FORMAT_VERSION}. Upgrade Steelyard."
             )
 
     def execute(self, sql: str, **values: Any) -> duckdb.DuckDBPyConnection:

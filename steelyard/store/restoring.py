@@ -64,7 +64,7 @@ def stored_replicates(run: Database) -> Replicates:
     (about,) = run.rows("FROM replication")
     levels = run.table("SELECT factor FROM factor_levels ORDER BY code")[0].to_numpy()
     rows = run.table("SELECT scale, description FROM replicates ORDER BY replicate")
-    psus = run.value("SELECT count(*) FROM psus")
+    psus = run.value("SELECT len(codes) FROM replicates") or run.value("SELECT count(*) FROM psus")
     codes = np.empty((rows.num_rows, psus), dtype=np.min_scalar_type(levels.size))
     step = max(1, _CODES_AT_ONCE // psus)
     for start in range(0, rows.num_rows, step):
@@ -83,6 +83,7 @@ def stored_replicates(run: Database) -> Replicates:
         about["df"],
         about["centre"],
         descriptions if any(descriptions) else [],
+        stored_recipe(run).replicates,
     )
 
 

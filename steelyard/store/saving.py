@@ -96,7 +96,7 @@ def _save_design(run: Database, chain: Chain) -> None:
     levels = replicates.levels
     run.insert("factor_levels", {"code": _numbered(levels.size), "factor": levels})
     descriptions = replicates.descriptions or [""] * len(replicates)
-    step = max(1, _CODES_AT_ONCE // psus.size)
+    step = max(1, _CODES_AT_ONCE // replicates.codes.shape[1])
     for part in (slice(start, start + step) for start in range(0, len(replicates), step)):
         columns = {
             "replicate": _numbered(len(replicates))[part] + 1,

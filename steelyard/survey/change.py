@@ -1,36 +1,97 @@
 """The change in each estimate from one cycle to another."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from steelyard.errors import SteelyardError
-from steelyard.methods.estimates.change import correlations, shared_psus
+from steelyard.methods.arrays import Index, Vector
+from steelyard.methods.chain import Chain
+from steelyard.methods.estimates.change import psu_correlations, replicate_correlations, shared_psus
 from steelyard.methods.estimates.intervals import reach
-from steelyard.methods.estimates.targets import build_targets
+from steelyard.methods.estimates.targets import Targets, build_targets
+from steelyard.methods.replicates.pairing import are_paired
 from steelyard.methods.threads import single_threaded_blas
 from steelyard.methods.variance import ESTIMATORS
+from steelyard.schemas.recipe import Recipe
 from steelyard.survey.result import Result
 
 _KEY = ["name", "domain"]
+_INDEPENDENT = "the cycles are taken as independent"
+
+
+def _variance_name(recipe: Recipe) -> str:
+    """The recipe's first variance that is not wrong on purpose."""
+    names = [name for name in recipe.variance_names() if not ESTIMATORS[name].caveat]
+    if not names:
+        raise SteelyardError("A change needs a variance that is not for comparison only.")
+    return names[0]
 
 
 def _rows(result: Result) -> pd.DataFrame:
-    """Each estimate once, under the recipe's first variance that is not wrong on purpose."""
-    names = [name for name in result._recipe.variance_names() if not ESTIMATORS[name].caveat]
-    if not names:
-        raise SteelyardError("A change needs a variance that is not for comparison only.")
-    rows = result.estimates[result.estimates.variance == names[0]].reset_index(drop=True)
-    return rows[[*_KEY, "value", "se", "df"]].reset_index(names="row")
+    rows = result.estimates[result.estimates.variance == _variance_name(result._recipe)]
+    return rows.reset_index(drop=True)[[*_KEY, "value", "se", "df", "note"]].reset_index(
+        names="row"
+    )
+
+
+def _numbers_its_psus(recipe: Recipe) -> bool:
+    """Whether their codes are derived from places in the file, and so name no one."""
+    numbered: list[str] = []
+    for name, expression in recipe.derive.items():
+        words = "|".join(["over", *map(re.escape, numbered)])
+        if re.search(rf"(?<!\w)({words})(?!\w)", re.sub("'[^']*'", "", expression), re.IGNORECASE):
+            numbered.append(name)
+    return (recipe.design.psu or recipe.design.id).casefold() in map(str.casefold, numbered)
+
+
+def _correlations(
+    results: tuple[Result, Result], targets: list[Targets]
+) -> tuple[Vector, int, str]:
+    """Each pair's correlation, the number of shared PSUs, and what a reader should know."""
+    recipes, chains = [r._recipe for r in results], [r._chain for r in results]
+    shared: tuple[Index, Index] = (np.zeros(0, dtype=int), np.zeros(0, dtype=int))
+    if not (numbered := any(map(_numbers_its_psus, recipes))):
+        shared = shared_psus(chains[0].design, chains[1].design)
+    replicated = [recipe.replicates for recipe in recipes if _variance_name(recipe) == "replicate"]
+    if len(replicated) == 2 and are_paired(chains[0], chains[1], shared):
+        return replicate_correlations(chains, targets), shared[0].size, ""
+    independent = np.zeros(len(targets[0]))
+    if numbered:
+        return independent, 0, f"{_INDEPENDENT}, as a derived row number matches no unit"
+    # These replicates see an order or a clustering that the PSUs' own totals do not.
+    if shared[0].size and any(
+        own
+        and (own.method in ("sdr", "supplied") or (own.group and not chains[0].design.clustered))
+        for own in replicated
+    ):
+        return independent, shared[0].size, f"{_INDEPENDENT}, as their replicates are not paired"
+    note = ""
+    if shared[0].size and any(_has_later_variance(chain) for chain in chains):
+        note = "later stages, phases and responses are taken as independent between the cycles"
+    return psu_correlations(chains, targets, shared), shared[0].size, note
+
+
+def _has_later_variance(chain: Chain) -> bool:
+    design = chain.design
+    return bool(
+        design.later_stages or any(chain.selections(True, design.settings.response_variance))
+    )
+
+
+def _joined(*notes: str) -> str:
+    return "; ".join(dict.fromkeys(filter(None, notes)))
 
 
 def change(old: Result, new: Result) -> pd.DataFrame:
     """Each estimate's difference, with a standard error that allows for the shared PSUs.
 
-    `se_independent` is the standard error that ignores them. PSUs are matched by their stratum's
-    codes and their own.
+    It follows the replicates where those are paired. Otherwise PSUs are matched by their stratum's
+    codes and their own. `se_independent` is the standard error that ignores the overlap.
     """
-    results, chains = (old, new), (old._chain, new._chain)
-    if len({len(chain.design.psus.columns) for chain in chains}) > 1:
+    results = old, new
+    if len({len(result._chain.design.psus.columns) for result in results}) > 1:
         raise SteelyardError("The two designs name their PSUs by different numbers of columns.")
     asked = [{(e.name, e.by): e for e in result._recipe.estimates} for result in results]
     for key in asked[0].keys() & asked[1].keys():
@@ -43,9 +104,8 @@ def change(old: Result, new: Result) -> pd.DataFrame:
         build_targets(result._chain, result._recipe.estimates).select(both[f"row_{side}"].tolist())
         for result, side in zip(results, ("old", "new"), strict=True)
     ]
-    shared = shared_psus(*(chain.design for chain in chains))
     with single_threaded_blas():
-        correlation = correlations(chains, targets, shared)
+        correlation, shared, note = _correlations(results, targets)
     independent = both.se_old**2 + both.se_new**2
     se = np.sqrt(np.maximum(independent - 2 * correlation * both.se_old * both.se_new, 0))
     difference, df = both.value_new - both.value_old, np.minimum(both.df_old, both.df_new)
@@ -60,5 +120,6 @@ def change(old: Result, new: Result) -> pd.DataFrame:
         upper=difference + half,
         se_independent=np.sqrt(independent),
         correlation=correlation,
-        shared_psus=shared[0].size,
+        shared_psus=shared,
+        note=[_joined(note, *own) for own in zip(both.note_old, both.note_new, strict=True)],
     )

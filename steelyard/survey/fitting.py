@@ -31,7 +31,7 @@ def base_chain(
     steps can still be checked. The caller must refuse before it uses any weight.
     """
     sample = inputs.sample
-    design, status = equal_design(len(sample)), None
+    design, status = equal_design(len(sample), recipe.design), None
     replicates = no_replicates(1)
     with problems.collect():
         design = build_design(sample, recipe.design)

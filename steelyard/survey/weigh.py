@@ -7,12 +7,13 @@ from typing import Any
 
 from steelyard.errors import Problems
 from steelyard.files.recipe_file import Survey, load_survey
-from steelyard.methods.estimates.table import estimate
+from steelyard.methods.estimates.table import estimate, precision_notes
 from steelyard.methods.sweep import Execution
 from steelyard.progress import announce
 from steelyard.schemas.cycles import check_cycle
 from steelyard.survey.fitting import control_notes, fit_full_sample, outcome_notes, sample_notes
 from steelyard.survey.inputs import load_inputs
+from steelyard.survey.remedies import suggesting_fay
 from steelyard.survey.result import Result
 
 
@@ -43,10 +44,13 @@ def weigh_survey(
     inputs = load_inputs(survey, cycle, problems, sample, controls)
     chain = fit_full_sample(recipe, inputs, problems)
     execution = Execution(progress=partial(announce, "replicates"))
-    chain, estimates = estimate(
-        chain, recipe.estimates, recipe.variance_names(), execution, recipe.release
-    )
+    with suggesting_fay(recipe, chain):
+        chain, estimates = estimate(
+            chain, recipe.estimates, recipe.variance_names(), execution, recipe.release
+        )
     notes = sample_notes(recipe, inputs)
     notes += control_notes(recipe, inputs.controls, inputs.control_notes)
     notes += [note for stage in chain.stages for note in stage.notes]
-    return Result(recipe, chain, estimates, notes + outcome_notes(recipe, chain))
+    return Result(
+        recipe, chain, estimates, notes + outcome_notes(recipe, chain) + precision_notes(estimates)
+    )

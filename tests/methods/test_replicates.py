@@ -41,7 +41,7 @@ def test_random_groups_are_even_and_delete_each_psu_once():
     found = factors(GROUPED)
     assert ((found == 0).sum(axis=1) == 1).all()
     assert sorted((found == 0).sum()) == [1] * 3 + [2] * 6  # From 4, 6 and 5 PSUs.
-    assert set(np.unique(found)) == {0, 1, 1.5}
+    assert_allclose(found.groupby(level=0).mean(), 1)
 
 
 def test_more_groups_than_psus_give_the_plain_jackknife():
@@ -49,10 +49,11 @@ def test_more_groups_than_psus_give_the_plain_jackknife():
     assert_allclose(grouped["se"] ** 2, EXPECTED.variance("replicate"), rtol=1e-6)
 
 
-def test_given_groups_act_as_psus():
-    grouped = weigh(SAMPLE, replicates={"method": "grouped_jackknife", "group": "half"}).estimates
+def test_even_groups_act_as_psus():
+    sample = SAMPLE[SAMPLE.psu <= 4]
+    grouped = weigh(sample, replicates={"method": "grouped_jackknife", "group": "half"}).estimates
     recipe = make_recipe(design=DESIGN | {"psu": "half"})
-    expected = reference.Survey(recipe, SAMPLE, controls_for(recipe, SAMPLE))
+    expected = reference.Survey(recipe, sample, controls_for(recipe, sample))
     assert_allclose(grouped["se"] ** 2, expected.variance("replicate"), rtol=1e-6)
 
 
@@ -81,15 +82,17 @@ def test_the_bootstrap_variance_of_a_total_tends_to_the_textbook_one():
 @pytest.mark.parametrize("centre", ["full", "mean"])
 @pytest.mark.parametrize(
     ("replicates", "scale", "df"),
-    [(GROUPED, 2 / 3, 9 - 3), (BOOTSTRAP, 1 / 20, 15 - 3), (BOOTSTRAP | {"count": 5}, 1 / 5, 4)],
+    [(GROUPED, None, 9 - 3), (BOOTSTRAP, 1 / 20, 15 - 3), (BOOTSTRAP | {"count": 5}, 1 / 5, 4)],
 )
 def test_every_step_is_redone_in_every_replicate(replicates, scale, df, centre):
     result = weigh(SAMPLE, replicates=replicates | {"centre": centre})
     weights = [EXPECTED.reweigh(column) for column in factors(replicates).to_numpy().T]
     assert_allclose(replicate_matrix(result).T, weights, rtol=1e-8)
     values = np.array([EXPECTED.estimates(w) for w in weights])
+    # Deleting a group leaves the share (n - m) / n of its stratum, and that is its scale.
+    scale = scale or 1 / factors(replicates).max().to_numpy()[:, None]
     deviations = values - (values.mean(axis=0) if centre == "mean" else EXPECTED.values)
-    assert_allclose(result.estimates["se"] ** 2, scale * (deviations**2).sum(axis=0), rtol=1e-6)
+    assert_allclose(result.estimates["se"] ** 2, (scale * deviations**2).sum(axis=0), rtol=1e-6)
     assert (result.estimates["df"] == df).all()
 
 

@@ -1,4 +1,4 @@
-"""The correlation between two cycles' estimates, from the PSUs that they share."""
+"""The correlation between two cycles' estimates, from their replicates or their shared PSUs."""
 
 from collections.abc import Sequence
 
@@ -7,9 +7,12 @@ import numpy as np
 from steelyard.methods.arrays import Block, Index, Vector, combine, quotient
 from steelyard.methods.chain import Chain
 from steelyard.methods.design import Design
+from steelyard.methods.estimates.table import analyse
 from steelyard.methods.estimates.targets import Targets
 from steelyard.methods.variance.analysis import Analysis
 from steelyard.methods.variance.linearized import psu_influences
+from steelyard.methods.variance.replication import replicate
+from steelyard.methods.variance.shrinkage import measure_shrinkage
 
 _VALUES_AT_ONCE = 10_000_000
 
@@ -45,7 +48,24 @@ def _deviations(chain: Chain, targets: Targets) -> Block:
     return chain.design.strata.deviations(np.hstack(list(psu_influences(analysis))))
 
 
-def correlations(
+def replicate_correlations(chains: Sequence[Chain], targets: Sequence[Targets]) -> Vector:
+    """Σ √(k_r k′_r) (θ_r - θ)(θ′_r - θ′) over the standard errors, for paired replicates."""
+    deviations, variances = [], []
+    for chain, rows in zip(chains, targets, strict=True):
+        analysis = analyse(chain, rows)
+        own = chain.replicates.deviations(analysis.values, analysis.replicated)
+        deviations.append(own * np.sqrt(chain.replicates.scales))
+        variances.append(replicate(analysis).values)
+    covariances = (deviations[0] * deviations[1]).sum(axis=1)
+    return np.clip(quotient(covariances, np.sqrt(variances[0] * variances[1])), -1, 1)
+
+
+def _variances(chain: Chain, targets: Targets, deviations: Block) -> Vector:
+    later = measure_shrinkage(Analysis(chain, targets, np.zeros((len(targets), 0))), fpc=True)
+    return chain.design.strata.multipliers @ deviations**2 + later.stages + later.steps
+
+
+def psu_correlations(
     chains: Sequence[Chain], targets: Sequence[Targets], shared: Sequence[Index]
 ) -> Vector:
     """For each pair of rows, from the PSUs' derivatives through every step of each cycle."""
@@ -53,7 +73,8 @@ def correlations(
     multipliers, found = _multipliers(designs, shared), np.zeros(count)
     width = max(1, _VALUES_AT_ONCE // max(len(design.psus) for design in designs))
     for rows in (range(start, min(start + width, count)) for start in range(0, count, width)):
-        old, new = (_deviations(c, t.select(rows)) for c, t in zip(chains, targets, strict=True))
-        spread = (designs[0].strata.multipliers @ old**2) * (designs[1].strata.multipliers @ new**2)
+        before, after = (side.select(rows) for side in targets)
+        old, new = _deviations(chains[0], before), _deviations(chains[1], after)
+        spread = _variances(chains[0], before, old) * _variances(chains[1], after, new)
         found[rows] = quotient(multipliers @ (old[shared[0]] * new[shared[1]]), np.sqrt(spread))
     return np.clip(found, -1, 1)

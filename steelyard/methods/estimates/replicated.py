@@ -48,8 +48,8 @@ class ReplicateTotals:
         entries = sparse.coo_array(values)
         total, unit = entries.row.astype(np.int64), entries.col
         entries.data = entries.data * chain.design.base_weights[unit]
-        cell, psu = chain.cells.of[unit], chain.design.psu[unit]
-        self._cells, psus = len(chain.cells), len(chain.design.psus)
+        cell, psu = chain.cells.of[unit], chain.factor_rows[unit]
+        self._cells, psus = chain.cells.base.shape
         by_cell, by_psu = renumber(total * self._cells + cell), renumber(total * psus + psu)
         self._outer_is_cell = count_of(by_cell) <= count_of(by_psu)
         order = (
@@ -63,15 +63,15 @@ class ReplicateTotals:
 
     def __call__(self, state: Pass) -> Block:
         if not self._outer_is_cell:
-            return self._nested(state.psu_factors, state.adjustments)
-        if (moved := few_moved(state.psu_factors)) is None:
-            return self._nested(state.adjustments, state.psu_factors)
+            return self._nested(state.replicate_factors, state.adjustments)
+        if (moved := few_moved(state.replicate_factors)) is None:
+            return self._nested(state.adjustments, state.replicate_factors)
         # The PSUs whose factors are all 1 are summed once for the whole block.
-        nested, still = self._nested, np.ones(len(state.psu_factors))
+        nested, still = self._nested, np.ones(len(state.replicate_factors))
         still[moved] = 0
         parts = nested.inner @ still, nested.outer, nested.sums.indptr
         totals = sparse.csr_array(parts, (nested.sums.shape[0], self._cells)) @ state.adjustments
         own = self._by_psu[:, moved].tocoo()
-        terms = state.psu_factors[moved[own.col]] * state.adjustments[nested.outer[own.row]]
+        terms = state.replicate_factors[moved[own.col]] * state.adjustments[nested.outer[own.row]]
         rows = np.searchsorted(nested.sums.indptr, own.row, "right") - 1
         return np.asarray(totals + summing(rows, len(totals), own.data) @ terms)

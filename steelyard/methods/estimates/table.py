@@ -1,5 +1,6 @@
 """The table of estimates: a row for each estimate, domain and variance estimator."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -7,20 +8,23 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from steelyard.methods.arrays import Block, Mask, Sparse, Vector, quotient
+from steelyard.errors import counted
+from steelyard.methods.arrays import Block, Vector, quotient
 from steelyard.methods.chain import Chain
+from steelyard.methods.estimates.coverage import degrees_of_freedom
 from steelyard.methods.estimates.intervals import with_intervals
 from steelyard.methods.estimates.replicated import ReplicateTotals
+from steelyard.methods.estimates.standard_errors import NOT_ESTIMABLE, assess
 from steelyard.methods.estimates.targets import Targets, build_targets
 from steelyard.methods.replicates.factors import check_results
 from steelyard.methods.sweep import Execution, sweep
 from steelyard.methods.variance import ESTIMATORS, variances
 from steelyard.methods.variance.analysis import Analysis, Variance
 from steelyard.schemas.estimates import EstimateSettings, ReleaseRule
+from steelyard.schemas.steps import CalibrateSettings
 
 Columns = dict[str, NDArray[Any]]
 
-NOT_ESTIMABLE = "not estimable"
 _TYPES: dict[str, type] = {
     **dict.fromkeys(["name", "domain", "variance"], object),
     **dict.fromkeys(["value", "se"], float),
@@ -81,15 +85,15 @@ def tabulate(
 def rows_by(analysis: Analysis, found: Sequence[Variance]) -> Iterator[Columns]:
     """The table's rows under each of some variances."""
     targets = analysis.targets
-    simple = _simple_random_variance(targets.members, analysis.scores, analysis.chain.weights)
-    confined = _confined(analysis)
+    simple = _simple_random_variance(analysis)
     for variance in found:
-        notes = _notes(analysis, variance, confined)
-        squares = np.where(notes == "", variance.values, np.nan)
+        assessed = assess(analysis, variance)
+        squares, notes = assessed.variances, assessed.notes
+        df = degrees_of_freedom(analysis, variance)
         values, errors, lower, upper = with_intervals(
-            targets, analysis.values, np.sqrt(squares), variance.df
+            targets, analysis.values, np.sqrt(squares), df, assessed.exact
         )
-        notes[(notes == "") & np.isnan(errors)] = (
+        notes[~np.isnan(squares) & np.isnan(errors)] = (
             f"{NOT_ESTIMABLE}: the quantile's interval runs off the data, or covers one value"
         )
         yield {
@@ -97,7 +101,7 @@ def rows_by(analysis: Analysis, found: Sequence[Variance]) -> Iterator[Columns]:
             "domain": np.array(targets.domains, dtype=object),
             "value": values,
             "se": errors,
-            "df": np.full(len(targets), variance.df),
+            "df": df,
             "lower": lower,
             "upper": upper,
             "cv": quotient(errors, np.abs(values), np.nan),
@@ -106,6 +110,12 @@ def rows_by(analysis: Analysis, found: Sequence[Variance]) -> Iterator[Columns]:
             "n_missing": targets.missing,
             "note": notes,
         }
+
+
+def precision_notes(estimates: Columns) -> list[str]:
+    """The rows' warnings about their standard errors, each once, for the notes of the run."""
+    found = Counter(note for note in estimates["note"] if note.startswith("the standard error"))
+    return [f"For {counted(count, 'estimate')}, {note}." for note, count in found.items()]
 
 
 def _flags(rows: Columns, release: Sequence[ReleaseRule]) -> NDArray[np.object_]:
@@ -118,31 +128,28 @@ def _flags(rows: Columns, release: Sequence[ReleaseRule]) -> NDArray[np.object_]
     return flags
 
 
-def _notes(analysis: Analysis, variance: Variance, confined: Mask) -> NDArray[np.object_]:
-    """Why each row has no standard error, or nothing where it has one."""
-    notes = np.full(len(analysis.targets), "", dtype=object)
-    notes[~(variance.values >= 0)] = f"{NOT_ESTIMABLE}: the estimator gives no positive variance"
-    notes[confined] = f"{NOT_ESTIMABLE}: the domain lies in one PSU"
-    for row, note in variance.gaps.items():
-        notes[row] = f"{NOT_ESTIMABLE}: {note}"
-    notes[np.isnan(analysis.values)] = f"{NOT_ESTIMABLE}: the denominator is 0"
-    notes[np.diff(analysis.targets.members.indptr) == 0] = f"{NOT_ESTIMABLE}: no unit has a value"
-    return notes
+def _are_counts(chain: Chain) -> bool:
+    """Whether the weights count the population, or are scaled to about the size of the sample.
+
+    The scale is set by the last calibration to known counts, or else by the base weights.
+    """
+    weights, design = chain.design.base_weights, chain.design.settings
+    for stage in chain.stages:
+        if isinstance(stage.settings, CalibrateSettings) and not stage.settings.keeps_its_total:
+            weights = stage.weights[stage.carrying]
+    stated = design.given("frame_size", "fpc", "probability")
+    at_least_one = weights.min() >= 1 - 1e-9 and (bool(stated) or weights.mean() > 1.1)
+    return bool(at_least_one or weights.mean() >= 2)
 
 
-def _confined(analysis: Analysis) -> Mask:
-    """Ratios whose units all lie in one sampled PSU, where a variance of 0 would be an artefact."""
-    targets, design = analysis.targets, analysis.chain.design
-    by_psu = (abs(targets.numerators) + abs(targets.denominators)) @ design.psu_sums.T
-    sampled = by_psu @ ~design.strata.whole[design.strata.of] > 0
-    return np.asarray(targets.is_ratio & (np.diff(by_psu.tocsr().indptr) == 1) & sampled)
-
-
-def _simple_random_variance(members: Sparse, scores: Sparse, weights: Vector) -> Vector:
+def _simple_random_variance(analysis: Analysis) -> Vector:
     """The variance from a simple random sample of as many units from the domain's population."""
+    members, scores, weights = analysis.targets.members, analysis.scores, analysis.chain.weights
     count, size = np.diff(members.indptr), members @ weights
     squares = scores.power(2) @ weights
     spread = squares - quotient((scores @ weights) ** 2, size)
     spread = np.where(spread > 1e-12 * squares, spread, 0)
-    correction = np.where(size > count * (1 + 1e-9), 1 - quotient(count, size), 1)
-    return correction * size * quotient(spread, count - 1)
+    variances = size * quotient(spread, count - 1)
+    if _are_counts(analysis.chain):
+        variances *= np.where(size > count * (1 + 1e-9), 1 - quotient(count, size), 1)
+    return variances

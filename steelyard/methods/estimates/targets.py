@@ -31,14 +31,36 @@ class Distribution:
 
     values: Vector
     shares: Vector
+    counts: Index
+    """The number of units with each value."""
     probability: float
+
+    def _position(self, probability: float) -> int:
+        return min(int(np.searchsorted(self.shares, probability - 1e-12)), self.values.size - 1)
+
+    @property
+    def share(self) -> float:
+        """The share at or below the quantile."""
+        return float(self.shares[self._position(self.probability)]) if self.values.size else np.nan
+
+    @property
+    def is_tied(self) -> bool:
+        return bool(self.values.size and self.counts[self._position(self.probability)] > 1)
+
+    @property
+    def cut(self) -> float:
+        """The value at which the share's variance is taken: the quantile, unless units tie for
+        the largest value, where the share is always 1."""
+        position = self._position(self.probability)
+        if self.is_tied and 0 < position == self.values.size - 1:
+            return float(self.values[position - 1])
+        return self.at(self.probability)
 
     def at(self, probability: float) -> float:
         """The least value with at least this share at or below it."""
         if not (self.values.size and 0 <= probability <= 1 + 1e-12):
             return np.nan
-        position = int(np.searchsorted(self.shares, probability - 1e-12))
-        return float(self.values[min(position, self.values.size - 1)])
+        return float(self.values[self._position(probability)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,9 +209,9 @@ def _quantiles(
     for part in np.split(np.arange(values.size), np.cumsum(domains.sizes)[:-1]):
         distinct, places = np.unique(values[part], return_inverse=True)
         shares = quotient(np.cumsum(sums_by(places, weights[part])), weights[part].sum())
-        curves.append((distinct, np.maximum.accumulate(shares)))
+        curves.append((distinct, np.maximum.accumulate(shares), np.bincount(places)))
     for probability in request.at or (0.5,):
         distributions = [Distribution(*curve, probability) for curve in curves]
-        below = values <= np.repeat([d.at(probability) for d in distributions], domains.sizes)
+        below = values <= np.repeat([d.cut for d in distributions], domains.sizes)
         name = f"{request.name}[{probability:g}]" if len(request.at) > 1 else request.name
         yield domains.targets(name, 1.0 * below, domains.ones, distributions)

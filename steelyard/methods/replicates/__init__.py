@@ -1,5 +1,8 @@
 """Replicate designs."""
 
+from dataclasses import replace
+
+from steelyard.methods.arrays import count_of
 from steelyard.methods.design import Design
 from steelyard.methods.replicates.balanced import brr, paired_jackknife, successive_differences
 from steelyard.methods.replicates.bootstrap import bootstrap
@@ -25,8 +28,8 @@ def build_replicates(
     design: Design, settings: ReplicateSettings | None, units: Units
 ) -> Replicates:
     if settings is None:
-        return no_replicates(len(design.psus))
-    replicates = _METHODS[settings.method](design, settings, units)
+        return no_replicates(count_of(design.last_unit))
+    replicates = replace(_METHODS[settings.method](design, settings, units), settings=settings)
     if settings.fay and settings.method != "supplied":
         return replicates.shrunk(settings.fay)
     return replicates

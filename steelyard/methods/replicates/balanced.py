@@ -3,7 +3,7 @@
 import numpy as np
 
 from steelyard.errors import SteelyardError, listing
-from steelyard.methods.arrays import Index, count_of, renumber
+from steelyard.methods.arrays import Index, Vector, count_of, renumber
 from steelyard.methods.design import Design
 from steelyard.methods.replicates.factors import FactorTable, Replicates, check_size, moving_strata
 from steelyard.methods.replicates.hadamard import constructible, hadamard, next_order
@@ -48,32 +48,47 @@ def _signs(count: int | None, least: int, psus: int) -> Index:
     return hadamard(count or next_order(least))[:, 1:]
 
 
+def _half_moves(half: Index) -> Vector:
+    """Halves of m₁ and m₂ PSUs move by √(m₂ / m₁) and -√(m₁ / m₂), which keeps their number."""
+    first, second = np.bincount(half)
+    return np.array([np.sqrt(second / first), -np.sqrt(first / second)])
+
+
 def brr(design: Design, settings: ReplicateSettings, units: Units) -> Replicates:
-    """One half of each stratum gets 1 + √c_h, and the other 1 less that."""
+    """Balanced repeated replication (McCarthy): each stratum's halves move by ± √c_h.
+
+    Where uneven halves would make a factor negative, all moves shrink and the scales grow.
+    """
     moving, spreads, excess = moving_strata(design.strata, settings)
     halves = _halves(design, settings, units, moving)
+    moves = [spreads[h] * _half_moves(half) for h, half in zip(moving, halves, strict=True)]
+    shrinking = max([1.0, *(np.abs(pair).max() for pair in moves)])
     signs = _signs(settings.count, moving.size + 1, len(design.psus))
     table = FactorTable(len(signs), len(design.psus), _ADVICE)
-    for column, (stratum, half) in enumerate(zip(moving, halves, strict=True)):
-        up, down = table.encode(1 + spreads[stratum] * np.array([1, -1]))
-        chosen = (signs[:, column, None] > 0) == (half == 0)
-        table.codes[:, design.strata.members[stratum]] = np.where(chosen, up, down)
-    scales = np.full(len(signs), excess / len(signs))
+    for column, (stratum, half, pair) in enumerate(zip(moving, halves, moves, strict=True)):
+        forward, backward = (table.encode(1 + sign * pair / shrinking) for sign in (1, -1))
+        table.codes[:, design.strata.members[stratum]] = np.where(
+            signs[:, column, None] > 0, forward[half], backward[half]
+        )
+    scales = np.full(len(signs), excess * shrinking**2 / len(signs))
     return Replicates(
         settings.method, table.levels, table.codes, scales, moving.size, settings.centre
     )
 
 
 def paired_jackknife(design: Design, settings: ReplicateSettings, units: Units) -> Replicates:
-    """One replicate for each stratum, which doubles its first half and drops its second."""
+    """One replicate for each stratum, which moves weight from its second half to its first."""
     strata = design.strata
     moving, spreads, excess = moving_strata(strata, settings)
     table = FactorTable(moving.size, len(design.psus), _ADVICE)
-    codes = table.encode([2.0, 0.0])
-    for position, half in enumerate(_halves(design, settings, units, moving)):
-        table.codes[position, strata.members[moving[position]]] = codes[half]
-    descriptions = [f"{strata.labels[stratum]} without its second half" for stratum in moving]
     scales = excess * spreads[moving] ** 2
+    for position, half in enumerate(_halves(design, settings, units, moving)):
+        moves = _half_moves(half)
+        shrinking = max(1.0, -moves[1])
+        codes = table.encode(1 + moves / shrinking)
+        table.codes[position, strata.members[moving[position]]] = codes[half]
+        scales[position] *= shrinking**2
+    descriptions = [f"{strata.labels[stratum]} without its second half" for stratum in moving]
     return Replicates(
         settings.method, table.levels, table.codes, scales, moving.size, "full", descriptions
     )
@@ -84,8 +99,9 @@ def _walk(start: int, size: int, columns: int) -> Index:
 
     Once all are used, each further lap takes longer strides, so that new pairs of columns meet.
     """
-    positions = start + np.arange(size)
-    walk = (start + np.cumsum(1 + positions // columns % (columns - 1)) - 1) % columns
+    laps = (start + np.arange(size)) // columns
+    strides = 1 + laps % (columns - 1)
+    walk = (start - 1 + np.cumsum(strides)) % columns
     if walk[-1] == walk[0]:
         walk[-1] = next(column for column in range(3) if column not in (walk[0], walk[-2]))
     return walk

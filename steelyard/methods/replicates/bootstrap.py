@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from steelyard.methods.arrays import Index, Vector, representatives
 from steelyard.methods.design import Design
 from steelyard.methods.replicates.factors import FactorTable, Replicates, generator
+from steelyard.methods.strata import Strata
 from steelyard.methods.units import Units
 from steelyard.schemas.design import ReplicateSettings
 
@@ -46,4 +48,47 @@ def bootstrap(design: Design, settings: ReplicateSettings, _: Units) -> Replicat
             table.set_replicate(position, factors - moves.sum() / factors.size)
     freedom = min(strata.degrees_of_freedom, count - 1)
     scales = np.full(count, excess / count)
+    if design.later_stages:
+        table = _with_later_stages(table, design, settings, excess)
     return Replicates(settings.method, table.levels, table.codes, scales, freedom, settings.centre)
+
+
+def _with_later_stages(
+    first: FactorTable, design: Design, settings: ReplicateSettings, excess: float
+) -> FactorTable:
+    """Multiply in each later stage's own bootstrap (Rao, Wu and Yue; Beaumont and Émond)."""
+    table = first
+    for number, stage in enumerate(design.later_stages, 1):
+        strata, member = stage.strata, representatives(stage.of)
+        fractions = design.fractions(settings.fpc, number)
+        shrinking = later_shrinking(design, fractions, settings.fpc, excess)[1][member]
+        spreads = shrinking * np.sqrt(strata.corrections())[strata.of]
+        random = generator(settings.seed, ["stage", str(number)])
+        before, levels = table.codes, table.levels
+        table = FactorTable(len(before), member.size, "Lower `count`.")
+        for position, codes in enumerate(before):
+            times = _times_drawn(strata, random)
+            own = 1 + spreads * (times * strata.inflations[strata.of] - 1)
+            table.set_replicate(position, levels[codes[strata.of]] * own)
+    return table
+
+
+def _times_drawn(strata: Strata, random: np.random.Generator) -> Index:
+    """One replicate's draws, for many small strata whose members are numbered consecutively."""
+    starts = np.cumsum(strata.sizes) - strata.sizes
+    stratum = np.repeat(np.arange(starts.size), strata.sizes - 1)
+    picks = starts[stratum] + random.integers(strata.sizes[stratum])
+    return np.bincount(picks, minlength=strata.of.size)
+
+
+def later_shrinking(
+    design: Design, fractions: Vector, fpc: bool, scale: float
+) -> tuple[Vector, Vector]:
+    """The variance of the factors so far, and what a later stage's moves are multiplied by.
+
+    The stage must add P times its own variance, and multiplies factors whose mean square is 2 - P.
+    So that is √(P / (2 - P)), unless the scales k_r add to a `scale` above 1.
+    """
+    first = design.strata.corrections(fpc)[design.strata.of[design.psu]]
+    so_far = first + design.fractions(fpc, 1) - fractions
+    return np.maximum(so_far, 0) / scale, np.sqrt(fractions / (scale + so_far))

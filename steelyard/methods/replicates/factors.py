@@ -25,12 +25,18 @@ class Replicates:
     levels: Vector
     """The values that factors take. Few are distinct, so each factor is held as a small code."""
     codes: Index
-    """Replicates by PSUs: each factor's position in `levels`."""
+    """Replicates by PSUs, or by the last stage's units: each factor's position in `levels`."""
     scales: Vector
     """k_r in the variance Σ k_r (θ_r - θ)²."""
     degrees_of_freedom: int
     centre: str = "full"
     descriptions: Sequence[str] = field(default_factory=list)
+    settings: ReplicateSettings | None = None
+
+    @property
+    def fpc(self) -> bool:
+        """Whether they hold the finite population correction."""
+        return self.settings is None or self.settings.fpc
 
     def __len__(self) -> int:
         return self.scales.size

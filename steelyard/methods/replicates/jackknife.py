@@ -18,6 +18,9 @@ from steelyard.methods.strata import Strata
 from steelyard.methods.units import Units
 from steelyard.schemas.design import ReplicateSettings
 
+_NEARLY_EVEN = 1.02
+"""Up to this much too large a variance, groups are deleted outright, as the method is published."""
+
 
 def jackknife(design: Design, settings: ReplicateSettings, _: Units) -> Replicates:
     def describe(psu: int) -> str:
@@ -49,7 +52,8 @@ def delete_a_group(design: Design, settings: ReplicateSettings, units: Units) ->
 
     A stratum with a PSU in every group makes up its weight from its other PSUs. One with PSUs in
     only G_h of the G groups gets Kott's extension: 1 - (G_h - 1) Z for the group, and 1 + Z for
-    the rest, with Z² = G / ((G - 1) G_h (G_h - 1)).
+    the rest, with Z² = G / ((G - 1) G_h (G_h - 1)). Very uneven groups overstate the variance, and
+    then the stratum's moves shrink to match.
     """
     strata, psus = design.strata, len(design.psus)
     moving, spreads, excess = moving_strata(strata, settings)
@@ -76,8 +80,12 @@ def delete_a_group(design: Design, settings: ReplicateSettings, units: Units) ->
         if held.size == 1:
             raise _one_group([strata.labels[stratum]])
         z = np.sqrt(count / ((count - 1) * held.size * (held.size - 1)))
+        loss = (held.size - 1) * z if held.size < count else 1.0
+        # For PSU totals that are independent and alike, the expected variance over the true one.
+        expected = loss**2 * (count - 1) / count * (sizes / (members.size - sizes)).sum()
+        if expected > _NEARLY_EVEN:
+            loss /= np.sqrt(expected)
         for out, size in zip(held, sizes, strict=True):
-            loss = (held.size - 1) * z if held.size < count else 1.0
             moves = spreads[stratum] * loss * np.array([-1, size / (members.size - size)])
             gone, kept = table.encode(1 + moves)
             table.codes[out, members] = np.where(group[members] == out, gone, kept)
@@ -116,7 +124,8 @@ def given_groups(
 def _delete_groups(
     strata: Strata, group: Index, settings: ReplicateSettings, describe: Callable[[int], str]
 ) -> Replicates:
-    member = representatives(group)
+    """Deleting m of n PSUs multiplies the rest by n / (n - m), and k_r = c_h (n - m) / n."""
+    member, group_sizes = representatives(group), np.bincount(group)
     stratum_of = strata.of[member]
     sizes = np.bincount(stratum_of)
     corrections = strata.corrections(settings.fpc)
@@ -128,17 +137,18 @@ def _delete_groups(
     scales, descriptions = [], []
     for position, out in enumerate(deleted):
         stratum = stratum_of[out]
-        size, members = sizes[stratum], strata.members[stratum]
+        size, members = strata.sizes[stratum], strata.members[stratum]
+        left = size - group_sizes[out]
         if size == 1:
             table.set_replicate(position, towards_lonely(int(member[out]), group.size, 1.0))
             scales.append(corrections[stratum])
             descriptions.append(f"more weight on the one PSU of {strata.labels[stratum]}")
         else:
-            gone, kept = table.encode([0.0, size / (size - 1)])
+            gone, kept = table.encode([0.0, size / left])
             table.codes[position, members] = np.where(group[members] == out, gone, kept)
-            scales.append(corrections[stratum] * (size - 1) / size)
+            scales.append(corrections[stratum] * left / size)
             descriptions.append(describe(int(member[out])))
-    freedom = member.size - sizes.size
+    freedom = int((sizes - 1)[~strata.whole].sum())
     return Replicates(
         settings.method,
         table.levels,

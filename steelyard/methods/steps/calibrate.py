@@ -29,11 +29,14 @@ from steelyard.methods.steps.step import (
     Incoming,
     Ledger,
     Pullback,
+    Selection,
     Setting,
     Step,
     StepFailure,
     grouped,
+    inflations,
 )
+from steelyard.methods.units import NONRESPONDENT, UNKNOWN
 from steelyard.schemas.steps import CalibrateSettings
 
 MAX_CONTROLS = 10_000
@@ -64,7 +67,8 @@ class Calibration(Step):
         clusters = _clusters(settings, setting, among, q) if settings.cluster else None
         rows = combine(keys if clusters is None else [clusters, *keys], q.size)
         if settings.weight_bounds:
-            rows, self.psus = np.arange(q.size), np.pad(setting.design.psu[among], (0, _LEFT_OUT))
+            rows = np.arange(q.size)
+            self.single_units = np.pad(np.flatnonzero(among), (0, _LEFT_OUT))
         first = representatives(rows)
         model = model_matrix(margins, values, np.flatnonzero(among)[first])
         instrument = scale_rows(model, q[first]) if settings.scale else model
@@ -89,6 +93,14 @@ class Calibration(Step):
         left_out = sparse.csr_array((len(labels), _LEFT_OUT))
         entries = sparse.hstack([self.equations.entries, left_out])
         self.ledger = Ledger("control", labels, entries.tocsr(), self._problem.scales[:, 0])
+        dropped = setting.carrying & np.isin(setting.status, [NONRESPONDENT, UNKNOWN])
+        self._dropped, self._households = setting.weights[dropped].sum(), None
+        if (
+            clusters is not None
+            and self._dropped
+            and not _splits(settings, setting, among, dropped)
+        ):
+            self._households = grouped(clusters, among)
 
     def _link(self, incoming: Incoming) -> Link:
         """`weight_bounds` hold for each copy of a unit that a replicate factor stands for."""
@@ -101,7 +113,7 @@ class Calibration(Step):
         return Link(settings.method, settings.bounds, (low * per_weight, high * per_weight))
 
     def _growth(self, incoming: Incoming) -> Block:
-        size = incoming.weights.sum(axis=0, where=self._in_size[:, None])
+        size = incoming.totals.sum(axis=0, where=self._in_size[:, None])
         return self._shares * (size - self._size)
 
     def fit(self, incoming: Incoming) -> Block:
@@ -138,14 +150,36 @@ class Calibration(Step):
         fitted = self.ledger.entries.T @ slope
         through_size = self._in_size[:, None] * (self._shares.T @ slope)
         if not link.limits:
-            return Pullback(through_size - factors * fitted)
+            return Pullback(through_size - factors * fitted, fitted=fitted)
         held = np.zeros(factors.shape, dtype=bool)
         held[_CALIBRATED] = (factors[_CALIBRATED] == link.limits[0]) | (
             factors[_CALIBRATED] == link.limits[1]
         )
         outgoing = factors * incoming.weights
         back = through_size - factors * np.where(held, quotient(sums, outgoing), fitted)
-        return Pullback(back, held * (sums - outgoing * fitted))
+        return Pullback(back, held * (sums - outgoing * fitted), fitted)
+
+    def selection(self, incoming: Incoming, parameters: Block) -> Selection | None:
+        """Where it drops nonrespondents, it does the work of a class step.
+
+        Its factors also correct for coverage and scale, so they are brought to stand for just as
+        much weight as was dropped.
+        """
+        if not self._dropped:
+            return None
+        weights, factors = incoming.weights[:, 0], self.apply(incoming, parameters)[:, 0]
+        scale = quotient(weights[self.adjusts].sum() + self._dropped, weights @ factors)
+        odds = np.maximum(scale * factors - 1, 0)
+        odds *= quotient(self._dropped, weights @ odds)
+        counts = np.bincount(self.groups, minlength=self.keeps.size)
+        if self.settings.method == "poststratify":
+            # An overall control holds every unit too, but has the smaller inflation.
+            members = self.ledger.entries
+            lifted = scale_rows(members, inflations(members @ counts)).max(axis=0).toarray().ravel()
+        else:
+            fitted = self.equations.redundancy.independent.size
+            lifted = np.full(counts.size, inflations(counts[self.adjusts].sum(), fitted))
+        return Selection(False, 1 / (1 + odds), lifted, self._households)
 
     def findings(self, incoming: Incoming, parameters: Block) -> list[str]:
         ratio = float((self.apply(incoming, parameters) * incoming.weights).sum() / self._size)
@@ -172,6 +206,15 @@ def model_matrix(margins: list[Margin], values: dict[str, Vector], units: Index)
         for margin in margins
     ]
     return sparse.hstack(blocks, format="csr")
+
+
+def _splits(settings: CalibrateSettings, setting: Setting, among: Mask, dropped: Mask) -> bool:
+    """Whether some cluster has both respondents and nonrespondents."""
+    keys = [setting.units.categories(column).codes + 1 for column in settings.cluster]
+    clusters = combine(
+        [setting.design.psu, *keys] if setting.design.clustered else keys, among.size
+    )
+    return bool(np.isin(clusters[dropped], clusters[among]).any())
 
 
 def _clusters(settings: CalibrateSettings, setting: Setting, among: Mask, q: Vector) -> Index:

@@ -9,7 +9,6 @@ from steelyard.methods.arrays import (
     Index,
     Vector,
     combine,
-    matrix,
     quotient,
     ranks,
     representatives,
@@ -22,7 +21,16 @@ from steelyard.methods.calibration.solver import Equations
 from steelyard.methods.controls import Margin
 from steelyard.methods.steps.calibrate import MAX_CONTROLS, model_matrix
 from steelyard.methods.steps.redistribute import response_roles
-from steelyard.methods.steps.step import Incoming, Ledger, Pullback, Setting, Step, StepFailure
+from steelyard.methods.steps.step import (
+    Incoming,
+    Ledger,
+    Pullback,
+    Selection,
+    Setting,
+    Step,
+    StepFailure,
+    inflations,
+)
 from steelyard.schemas.steps import PropensitySettings
 
 _LINK = Link("propensity")
@@ -68,6 +76,7 @@ class InversePropensity(Step):
         self.parameter_labels = labels = [
             "all units" if t == "population size" else t for t in labels
         ]
+        self._respondents = np.bincount(rows[roles.receivers[among]], minlength=self._rows)
         self._counts = np.array([term.of is None for term in terms for _ in term.labels])
         responding, everybody = self._split(
             sums_by(self.groups, setting.weights, role.size)[:, None]
@@ -88,7 +97,7 @@ class InversePropensity(Step):
         return special.expit(self._model @ parameters[: self._terms])
 
     def fit(self, incoming: Incoming) -> Block:
-        responding, everybody = self._split(incoming.weights)
+        responding, everybody = self._split(incoming.totals)
         targets, advice = self._model.T @ responding, "Merge thin categories, or drop a term."
         if (
             silent := self._counts[:, None] & (targets <= 0) & (self._model.T @ everybody != 0)
@@ -108,7 +117,29 @@ class InversePropensity(Step):
         return coefficients
 
     def _respondents_factors(self, incoming: Incoming, parameters: Block) -> Block:
-        return 1 / np.maximum(self._propensities(parameters), _LEAST)
+        """1 / p.
+
+        Where the respondents were drawn again, the model follows them by one linear step, which
+        restores their total of each term. A full refit could need a propensity above 1.
+        """
+        p = self._propensities(parameters)
+        factors = 1 / np.maximum(p, _LEAST)
+        if incoming.undrawn is not None:
+            drawn = incoming.weights[: self._rows]
+            surplus = self._model.T @ (drawn - incoming.undrawn[: self._rows])
+            for column, slopes in enumerate((1 - p).T):
+                shift = self._equations.solver(drawn[:, column] * slopes) @ surplus[:, [column]]
+                factors[:, column] *= 1 - slopes * (self._model @ shift)[:, 0]
+        return factors
+
+    def _for_groups(self, values: Block, otherwise: float) -> Block:
+        """From values for the respondents' groups."""
+        return np.vstack([values, np.full((self._rows + 1, values.shape[1]), otherwise)])
+
+    def selection(self, incoming: Incoming, parameters: Block) -> Selection:
+        rates = self._for_groups(self._propensities(parameters), 1)[:, 0]
+        lifted = inflations(self._respondents.sum(), self._equations.redundancy.independent.size)
+        return Selection(False, rates, np.full(rates.size, lifted))
 
     def apply(self, incoming: Incoming, parameters: Block) -> Block:
         factors = np.zeros_like(incoming.weights)
@@ -121,7 +152,8 @@ class InversePropensity(Step):
         slopes = _LINK.slopes(self._model @ parameters)
         moments = self._model.T @ (quotient(slopes, p) * sums[: self._rows])
         fitted = self._model @ (self._equations.inverse((everybody * slopes)[:, 0]) @ moments)
-        return Pullback(np.vstack([(p - 1) * fitted, p * fitted, np.zeros(sums.shape[1])]))
+        back = np.vstack([(p - 1) * fitted, p * fitted, np.zeros(sums.shape[1])])
+        return Pullback(back, fitted=self._for_groups(p * fitted, 0))
 
     def measures(self, incoming: Incoming, parameters: Block) -> dict[str, Vector]:
         """The R-indicator is 1 less twice the weighted standard deviation of the propensities."""
@@ -149,9 +181,22 @@ class PropensityClasses(InversePropensity):
             *(f"least propensity in class {number}" for number in range(2, count + 1)),
             *(f"factor of class {number}" for number in range(1, count + 1)),
         ]
-        groups = np.arange(2 * self._rows)
-        entries = matrix(0 * groups, groups, 1.0, (1, groups.size + 1))
-        self.ledger = Ledger("class", ["all propensity classes"], entries)
+        # The classes' members differ by replicate, so the ledger has no fixed entries.
+        labels = [f"propensity class {number}" for number in range(1, count + 1)]
+        self.ledger = Ledger("class", labels, sparse.csr_array((count, self.keeps.size)))
+
+    def line_sums(self, values: Block, parameters: Block, as_members: bool = False) -> Block:
+        return self._class_sums(self._split(values)[1], parameters)
+
+    def _class_sums(self, values: Block, parameters: Block) -> Block:
+        columns = zip(self._classes(parameters).T, values.T, strict=True)
+        return np.array([sums_by(classes, own, self._count) for classes, own in columns]).T
+
+    def selection(self, incoming: Incoming, parameters: Block) -> Selection:
+        rates = 1 / self._for_groups(self._respondents_factors(incoming, parameters), 1)
+        counts = self._class_sums(self._respondents[:, None], parameters)[:, 0]
+        lifted = self._for_groups(inflations(counts)[self._classes(parameters)], 0)
+        return Selection(False, rates[:, 0], lifted[:, 0])
 
     def _limits(self, p: Vector, weights: Vector) -> Vector:
         """Units with the same propensity stay together, in the class that holds their middle."""
@@ -169,13 +214,11 @@ class PropensityClasses(InversePropensity):
 
     def fit(self, incoming: Incoming) -> Block:
         coefficients = super().fit(incoming)
-        responding, everybody = self._split(incoming.weights)
+        responding, everybody = self._split(incoming.weights)[0], self._split(incoming.totals)[1]
         columns = zip(self._propensities(coefficients).T, everybody.T, strict=True)
         parameters = np.vstack([coefficients, np.array([self._limits(*c) for c in columns]).T])
-        classes = self._classes(parameters).T
         received, totals = (
-            np.array([sums_by(c, w, self._count) for c, w in zip(classes, part.T, strict=True)])
-            for part in (responding, everybody)
+            self._class_sums(part, parameters).T for part in (responding, everybody)
         )
         if (stranded := (received <= 0) & (totals != 0)).any():
             column, empty = np.argwhere(stranded)[0]
@@ -196,7 +239,8 @@ class PropensityClasses(InversePropensity):
         )
         to_classes, outgoing = summing(classes), factors * incoming.weights[: self._rows]
         mean = quotient(to_classes @ sums[: self._rows], to_classes @ outgoing)[classes]
-        return Pullback(np.vstack([(1 - factors) * mean, mean, np.zeros(sums.shape[1])]))
+        back = np.vstack([(1 - factors) * mean, mean, np.zeros(sums.shape[1])])
+        return Pullback(back, fitted=self._for_groups(mean, 0))
 
 
 def propensity(settings: PropensitySettings, setting: Setting) -> Step:

@@ -23,10 +23,12 @@ from steelyard.methods.steps.step import (
     Incoming,
     Ledger,
     Pullback,
+    Selection,
     Setting,
     Step,
     StepFailure,
     grouped,
+    inflations,
 )
 from steelyard.methods.units import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN, Crossing
 from steelyard.schemas.design import StatusSettings
@@ -40,19 +42,21 @@ class Roles:
     receiver_noun: str
     donor_noun: str
     advice: str = "Add `collapse: {min_respondents: 20}` to the step, or use broader classes."
+    is_phase: bool = False
 
 
 class Redistribution(Step):
     """Groups are the receivers and the donors of each class, and last everyone else.
 
-    `sizes` is the number of units in each one's household, if households count once.
+    With `households`, each counts once, at its members' mean weight.
     """
 
     def __init__(
-        self, setting: Setting, classes: Crossing, roles: Roles, sizes: Index | None = None
+        self, setting: Setting, classes: Crossing, roles: Roles, households: Index | None = None
     ) -> None:
         among, count = classes.codes >= 0, len(classes)
-        sizes = np.ones(among.size, dtype=int) if sizes is None else sizes
+        sizes = _household_sizes(households, among)
+        self._households, self._is_phase = households, roles.is_phase
         rows = combine(
             [1 * roles.donors[among], classes.codes[among], sizes[among]], int(among.sum())
         )
@@ -69,7 +73,8 @@ class Redistribution(Step):
         self._nouns = roles.receiver_noun, roles.donor_noun, roles.advice
         members = np.bincount(self.groups, minlength=self.keeps.size)
         self._donor_counts = np.round(self._donors @ members)
-        if empty := np.flatnonzero(self._receivers @ members == 0)[:20].tolist():
+        self._receiver_counts = np.round(self._receivers @ members)
+        if empty := np.flatnonzero(self._receiver_counts == 0)[:20].tolist():
             failures = [self._failure(position, 0) for position in empty]
             raise Unweightable(*(f.message(self.name, "the full sample") for f in failures))
         if not roles.donors.any():
@@ -90,7 +95,7 @@ class Redistribution(Step):
         if (stranded := (received <= 0) & (donated != 0)).any():
             column, empty = np.argwhere(stranded.T)[0]
             raise self._failure(int(empty), int(column))
-        return quotient(received + donated, received, 1.0)
+        return quotient(self._receivers @ incoming.totals + donated, received, 1.0)
 
     def apply(self, incoming: Incoming, parameters: Block) -> Block:
         return np.where(self.adjusts[:, None], parameters[self._class_of], self.keeps[:, None])
@@ -99,12 +104,23 @@ class Redistribution(Step):
         """A receiver gets a (z - m) + m and a donor m, with m the receivers' mean of z."""
         outgoing = parameters * (self._receivers @ incoming.weights)
         mean = quotient(summing(self._class_of, len(parameters), self.adjusts) @ sums, outgoing)
-        return Pullback(self._receivers.T @ ((1 - parameters) * mean) + self._donors.T @ mean)
+        back = self._receivers.T @ ((1 - parameters) * mean) + self._donors.T @ mean
+        return Pullback(back, fitted=self._receivers.T @ mean)
+
+    def selection(self, incoming: Incoming, parameters: Block) -> Selection:
+        rates = quotient(1.0, parameters[self._class_of, 0], 1.0)
+        lifted = inflations(self._receiver_counts)[self._class_of]
+        return Selection(self._is_phase, rates, lifted, self._households)
 
 
-def _household_sizes(
-    columns: Sequence[str], setting: Setting, classes: Crossing, roles: Roles
-) -> Index:
+def _household_sizes(households: Index | None, among: Mask) -> Index:
+    sizes = np.ones(among.size, dtype=int)
+    if households is not None:
+        sizes[among] = np.bincount(households[among])[households[among]]
+    return sizes
+
+
+def _households(columns: Sequence[str], setting: Setting, classes: Crossing, roles: Roles) -> Index:
     among = classes.codes >= 0
     households = setting.clusters(columns, among)
     for values, problem in (
@@ -118,9 +134,7 @@ def _household_sizes(
                 f"{setting.user} counts a household once, but that of {setting.units.name(marked)} "
                 f"has members in different {problem}."
             )
-    sizes = np.ones(among.size, dtype=int)
-    sizes[among] = np.bincount(households)[households]
-    return sizes
+    return grouped(households, among)
 
 
 def _candidates(
@@ -144,11 +158,12 @@ def _candidates(
 
 def _class_step(settings: ClassStepSettings, setting: Setting, roles: Roles) -> Step:
     classes = setting.units.cross(settings.classes, roles.receivers | roles.donors, setting.user)
-    sizes = np.ones(len(setting.units), dtype=int)
+    households = None
     if settings.cluster:
-        sizes = _household_sizes(settings.cluster, setting, classes, roles)
+        households = _households(settings.cluster, setting, classes, roles)
     if not settings.collapse:
-        return Redistribution(setting, classes, roles, sizes)
+        return Redistribution(setting, classes, roles, households)
+    sizes = _household_sizes(households, classes.codes >= 0)
     candidates = _candidates(setting, classes, roles, 1 / sizes)
     merged = collapse(
         classes,
@@ -158,7 +173,7 @@ def _class_step(settings: ClassStepSettings, setting: Setting, roles: Roles) -> 
         setting.user,
         roles.receiver_noun,
     )
-    step = Redistribution(setting, merged.classes, roles, sizes)
+    step = Redistribution(setting, merged.classes, roles, households)
     step.merges, step.notes = (
         merged.merges,
         [*step.notes, *merge_notes(merged.merges, setting.user)],

@@ -3,11 +3,22 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from steelyard.errors import SteelyardError
-from steelyard.methods.arrays import Block, Index, Mask, Sparse, Vector, matrix, varies_within
+from steelyard.methods.arrays import (
+    Block,
+    Index,
+    Mask,
+    Sparse,
+    Vector,
+    count_of,
+    matrix,
+    quotient,
+    varies_within,
+)
 from steelyard.methods.controls import Control
 from steelyard.methods.design import Design
 from steelyard.methods.replicates.factors import Replicates
@@ -45,7 +56,8 @@ class Setting:
 
     def presence(self, classes: Index, among: Mask, count: int) -> Mask:
         """Classes by replicates, the full sample first: whether any unit of `among` is in it."""
-        held = matrix(classes[among], self.design.psu[among], 1.0, (count, len(self.design.psus)))
+        drawn = self.design.last_unit
+        held = matrix(classes[among], drawn[among], 1.0, (count, count_of(drawn)))
         stop, width = len(self.replicates) + 1, max(1, 2_000_000 // held.shape[1])
         blocks = [range(1), *(range(n, min(n + width, stop)) for n in range(1, stop, width))]
         return np.hstack([held @ self.replicates.factors(block) > 0 for block in blocks])
@@ -76,6 +88,13 @@ class Incoming:
     weights: Block
     copies: Block | None = None
     """The replicate factors, for a step whose groups are single units."""
+    undrawn: Block | None = None
+    """The weights before the bootstrap drew the step's receivers again, if it did."""
+
+    @property
+    def totals(self) -> Block:
+        """The weights from which the step takes its targets."""
+        return self.weights if self.undrawn is None else self.undrawn
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +104,27 @@ class Pullback:
     weights: Block
     """With respect to each group's incoming weight."""
     copies: Block | None = None
+    fitted: Block | None = None
+    """For a step that selects, the part of a receiver's z that its class or model explains."""
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """A step seen as a further draw, of its receivers from among them and its donors."""
+
+    is_phase: bool
+    """Drawn by design, and not by who responded."""
+    rates: Vector
+    """For each group, a receiver's chance 1 / a."""
+    inflations: Vector
+    """For each group, m / (m - 1) for its class's m receivers; 0 where m is 1."""
+    households: Index | None = None
+    """Each unit's, where whole households are drawn."""
+
+
+def inflations(receivers: Vector | Index, parameters: int = 1) -> Vector:
+    """What makes a sum of squared residuals unbiased, and 0 where none are free."""
+    return quotient(receivers, np.maximum(receivers - parameters, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +138,11 @@ class Ledger:
     """Lines by groups: what a unit of weight in the group adds to the line."""
     scales: Vector | None = None
     """What a line's error is relative to, where that is not its target."""
+
+    @cached_property
+    def members(self) -> Sparse:
+        """A class's entries are below 1 where a household counts once, as one member."""
+        return self.entries if self.kind == "class" else 1.0 * (self.entries != 0)
 
 
 class StepFailure(Exception):
@@ -131,8 +176,8 @@ class Step(ABC):
     """What a reader of the results should know about the step."""
     merges: Sequence[dict[str, str]] = ()
     """Each class that was collapsed: its name, what it was merged with, and the reason."""
-    psus: Index | None = None
-    """Each group's PSU, for a step that treats units singly and so needs their `copies`."""
+    single_units: Index | None = None
+    """Each group's unit, for a step that treats units singly and so needs their `copies`."""
 
     @abstractmethod
     def fit(self, incoming: Incoming) -> Block:
@@ -160,8 +205,19 @@ class Step(ABC):
         return []
 
     def targets(self, incoming: Incoming) -> Block:
-        """What the ledger's lines must come to after the step."""
-        return np.asarray(self.ledger.entries @ incoming.weights)
+        """What the lines of a ledger of controls must come to after the step."""
+        return np.asarray(self.ledger.entries @ incoming.totals)
+
+    def selection(self, incoming: Incoming, parameters: Block) -> Selection | None:
+        """For a step whose receivers stand in for units that it drops, in the full sample."""
+        return None
+
+    def line_sums(self, values: Block, parameters: Block, as_members: bool = False) -> Block:
+        """The ledger's lines by replicates, from values of groups by replicates.
+
+        `as_members` counts a group once in each line that it belongs to, whatever its x.
+        """
+        return np.asarray((self.ledger.members if as_members else self.ledger.entries) @ values)
 
 
 def grouped(codes: Index, among: Mask, spare: Index | int = 0) -> Index:

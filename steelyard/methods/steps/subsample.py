@@ -12,7 +12,16 @@ from steelyard.methods.codes import folded
 from steelyard.methods.controls import Margin
 from steelyard.methods.steps.calibrate import model_matrix
 from steelyard.methods.steps.redistribute import Redistribution, Roles
-from steelyard.methods.steps.step import Incoming, Ledger, Pullback, Setting, Step, grouped
+from steelyard.methods.steps.step import (
+    Incoming,
+    Ledger,
+    Pullback,
+    Selection,
+    Setting,
+    Step,
+    grouped,
+    inflations,
+)
 from steelyard.methods.units import Crossing
 from steelyard.schemas.steps import SubsampleSettings
 
@@ -102,6 +111,10 @@ class TwoPhaseRegression(Step):
             self._equations, labels, self._expanded(totals), self._link, entries @ totals
         )
         self.ledger = Ledger("control", labels, entries, self._problem.scales[:, 0])
+        stratum_of = np.r_[strata.codes[members], 0]
+        self._selection = Selection(
+            True, 1 / expansion.expansions[stratum_of], inflations(expansion.subsampled)[stratum_of]
+        )
 
     def _expanded(self, weights: Block) -> Block:
         return self._expansions * weights[: self._count]
@@ -119,7 +132,11 @@ class TwoPhaseRegression(Step):
         """Every unit gets x'B through the totals, and a selected one its factor times z - x'B."""
         expanded = self._expanded(incoming.weights)
         slope = self._problem.coefficients(expanded, self._link, parameters, sums[: self._count])
-        return Pullback((1 - self.apply(incoming, parameters)) * (self.ledger.entries.T @ slope))
+        fitted = self.ledger.entries.T @ slope
+        return Pullback((1 - self.apply(incoming, parameters)) * fitted, fitted=fitted)
+
+    def selection(self, incoming: Incoming, parameters: Block) -> Selection:
+        return self._selection
 
 
 def subsample(settings: SubsampleSettings, setting: Setting) -> Step:
@@ -127,7 +144,7 @@ def subsample(settings: SubsampleSettings, setting: Setting) -> Step:
     strata = setting.units.cross(settings.strata, setting.carrying, setting.user)
     if settings.method == "reweighted":
         others = setting.carrying & ~selected
-        roles = Roles(selected, others, "selected unit", "unselected unit", _ADVICE)
+        roles = Roles(selected, others, "selected unit", "unselected unit", _ADVICE, is_phase=True)
         return Redistribution(setting, strata, roles)
     expansion = DoubleExpansion(setting, strata, selected)
     if settings.method == "regression":

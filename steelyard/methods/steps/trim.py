@@ -57,9 +57,9 @@ class Trimming(Step):
         self.name, self._settings, self._user = setting.name, settings, setting.user
         self._class_of: Index = classes.codes[among]
         self.groups = grouped(np.arange(self._class_of.size), among)
-        self.psus = np.r_[setting.design.psu[among], 0]
-        self.keeps = np.ones(self.psus.size, dtype=bool)
-        self.adjusts = np.arange(self.psus.size) < self._class_of.size
+        self.single_units = np.r_[np.flatnonzero(among), 0]
+        self.keeps = np.ones(self.single_units.size, dtype=bool)
+        self.adjusts = np.arange(self.keeps.size) < self._class_of.size
         labels = [label or "all units" for label in classes.labels]
         self.parameter_labels = ["cap", *labels]
         self._sums = summing(self._class_of)

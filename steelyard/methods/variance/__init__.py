@@ -1,18 +1,21 @@
 """Variance estimators, by the names that recipes use."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from steelyard.methods.arrays import Vector
 from steelyard.methods.threads import single_threaded_blas
 from steelyard.methods.variance import hat, residual, second_order
 from steelyard.methods.variance.analysis import Analysis, Variance
 from steelyard.methods.variance.linearized import linearized
 from steelyard.methods.variance.regression import Regression, Residuals
 from steelyard.methods.variance.replication import replicate, replicate_shortcut
+from steelyard.methods.variance.shrinkage import Shrinkage, measure_shrinkage, noticeable
 from steelyard.methods.variance.two_phase import two_phase
 
+_SEE_EVERY_STAGE = ("replicate", "linearized")
 _WRONG = "for comparison only: ignores the weighting steps"
 
 
@@ -59,4 +62,25 @@ def variances(analysis: Analysis, names: Sequence[str]) -> dict[str, Variance]:
                     parts[name].append(method(residuals))
             for name, chunks in parts.items():
                 found[name] = Variance(np.concatenate([c.values for c in chunks]), chunks[0].df)
+        if blind := [n for n in names if n not in _SEE_EVERY_STAGE and not ESTIMATORS[n].caveat]:
+            shrinkage = measure_shrinkage(analysis, fpc=True)
+            for name in blind:
+                cautions = _left_out(analysis, shrinkage, found[name].values)
+                found[name] = replace(found[name], cautions=cautions)
     return {name: found[name] for name in names}
+
+
+def _left_out(analysis: Analysis, shrinkage: Shrinkage, variances: Vector) -> dict[int, str]:
+    """The cautions of an estimator that adds nothing back to what the correction shrinks."""
+    design = analysis.chain.design
+    keys = design.settings.given("later_stages", "response_variance")
+    advice = "; `linearized` and the bootstrap do not"
+    if keys:
+        text = f"the standard error leaves out `{'` and `'.join(keys)}`{advice}"
+        return dict.fromkeys(range(variances.size), text)
+    if not design.clustered:
+        # These estimators count only the units that are left, so their correction is smaller.
+        return replace(shrinkage, responses=0 * variances).cautions(variances)
+    phases = np.flatnonzero(noticeable(shrinkage.steps, variances)).tolist()
+    text = f"the standard error leaves out part of a later phase{advice}"
+    return shrinkage.cautions(variances) | dict.fromkeys(phases, text)

@@ -7,6 +7,7 @@ from functools import cached_property
 from steelyard.methods.arrays import Block, Sparse, Vector
 from steelyard.methods.chain import Chain
 from steelyard.methods.estimates.targets import Targets
+from steelyard.methods.replicates.variance_units import VarianceUnits
 
 _CHUNK_VALUES = 3_000_000
 
@@ -17,6 +18,10 @@ class Variance:
     df: int
     gaps: Mapping[int, str] = field(default_factory=dict)
     """Rows that have no variance, and why."""
+    cautions: Mapping[int, str] = field(default_factory=dict)
+    """Rows whose variance leaves something out, and what."""
+    units: VarianceUnits | None = None
+    """What it tells apart, if that is not every PSU."""
 
 
 @dataclass(frozen=True, eq=False)

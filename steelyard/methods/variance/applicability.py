@@ -16,6 +16,12 @@ def check_variances(recipe: Recipe) -> None:
     problems = Problems()
     if recipe.replicates and recipe.expands_twice():
         problems.add(f"`replicates` does not apply: {_DOUBLE_EXPANSION}.")
+    if recipe.replicates and recipe.replicates.method != "bootstrap":
+        for key in recipe.design.given("later_stages", "response_variance"):
+            problems.add(
+                f"`{key}` does not apply to replicates by {recipe.replicates.method}, which move "
+                "whole PSUs. Use `method: bootstrap`, or no `replicates`."
+            )
     for name in recipe.variance_names() if recipe.estimates or recipe.variance else ():
         if reason := obstacle(recipe, name):
             problems.add(f"Variance `{name}` does not apply: {reason}.")

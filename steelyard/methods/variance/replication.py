@@ -1,10 +1,19 @@
 """Variances from replicates."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from steelyard.methods.arrays import Block, scale_rows
+from steelyard.methods.arrays import Block, summing
+from steelyard.methods.replicates.variance_units import variance_units
 from steelyard.methods.sweep import blocks
 from steelyard.methods.variance.analysis import Analysis, Variance
+from steelyard.methods.variance.shrinkage import measure_shrinkage, noticeable
+
+_NOT_IN_THE_WEIGHTS = (
+    "the standard error includes a later phase that the replicate weights miss; the bootstrap's "
+    "would hold it"
+)
 
 
 def from_replicates(analysis: Analysis, replicated: Block) -> Variance:
@@ -18,18 +27,33 @@ def from_replicates(analysis: Analysis, replicated: Block) -> Variance:
         for row in np.flatnonzero(vanished.any(axis=1))
     }
     values = replicates.variance(analysis.values, replicated)
-    return Variance(values, replicates.degrees_of_freedom, gaps)
+    units = variance_units(replicates, analysis.chain.design.strata)
+    return Variance(values, replicates.degrees_of_freedom, gaps, units=units)
 
 
 def replicate(analysis: Analysis) -> Variance:
-    return from_replicates(analysis, analysis.replicated)
+    """Every step redone (Yung and Rao, equations 3.7 and 4.7; Valliant, 6; Kott and Stukel, 8).
+
+    Only the bootstrap can draw a later phase again. For other replicates, what the correction
+    takes from a phase is added by linearisation.
+    """
+    chain, variance = analysis.chain, from_replicates(analysis, analysis.replicated)
+    if chain.replicates.method == "supplied":
+        return variance
+    shrinkage = measure_shrinkage(analysis, chain.replicates.fpc)
+    if chain.redraws or not shrinkage.steps.any():
+        return replace(variance, cautions=shrinkage.cautions(variance.values))
+    values = variance.values + shrinkage.steps
+    added = np.flatnonzero(noticeable(shrinkage.steps, variance.values)).tolist()
+    cautions = dict.fromkeys(added, _NOT_IN_THE_WEIGHTS) | shrinkage.cautions(values)
+    return replace(variance, values=values, cautions=cautions)
 
 
 def replicate_shortcut(analysis: Analysis) -> Variance:
     """The replicate factors on the final weights, with no step redone (Yung and Rao, section 6)."""
     chain, targets = analysis.chain, analysis.targets
-    to_psus = scale_rows(chain.design.psu_sums.T.tocsr(), chain.weights)
+    to_psus = summing(chain.factor_rows, weights=chain.weights).T
     numerators, denominators = targets.numerators @ to_psus, targets.denominators @ to_psus
-    factors = map(chain.replicates.factors, blocks(chain))
+    factors = map(chain.replicate_factors, blocks(chain))
     estimates = [targets.values(numerators @ block, denominators @ block) for block in factors]
     return from_replicates(analysis, np.hstack(estimates)[:, 1:])

@@ -1,0 +1,42 @@
+"""Which PSUs a set of replicates tells apart. Those that move together count as one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from steelyard.methods.arrays import Index, combine, ranks, representatives
+from steelyard.methods.replicates.factors import Replicates
+from steelyard.methods.strata import Strata
+
+_SINGLY = ("none", "jackknife", "bootstrap", "sdr")
+_MARKED = 0.6
+"""The share of its largest move from which a PSU counts as moved. Less may be reweighting."""
+
+
+@dataclass(frozen=True, eq=False)
+class VarianceUnits:
+    of: Index
+    """Each PSU's unit: its group, its half, or itself."""
+    stratum: Index
+    """Each unit's stratum."""
+
+
+def variance_units(replicates: Replicates, strata: Strata) -> VarianceUnits | None:
+    """None where every PSU is one. They are read off the factors, which is all that supplied
+    replicates have."""
+    if replicates.method in _SINGLY or not len(replicates):
+        return None
+    moves, stratum = replicates.levels - 1, strata.of
+    if replicates.method == "delete_a_group":
+        moves, stratum = np.minimum(moves, 0), np.zeros_like(stratum)
+    largest = np.zeros(stratum.size)
+    for codes in replicates.codes:
+        np.maximum(largest, np.abs(moves[codes]), out=largest)
+    # Each PSU's pattern of moves is summed into one number, with random whole multipliers.
+    patterns = np.zeros(stratum.size)
+    multipliers = np.random.default_rng(0).integers(1, 2**38, len(replicates))
+    for codes, multiplier in zip(replicates.codes, multipliers, strict=True):
+        own = moves[codes]
+        patterns += multiplier * np.sign(own) * (np.abs(own) > _MARKED * largest)
+    of = combine([stratum, ranks(patterns)], stratum.size)
+    return VarianceUnits(of, stratum[representatives(of)])

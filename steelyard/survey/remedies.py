@@ -1,0 +1,43 @@
+"""Finding a `fay` under which every replicate can be weighted."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from steelyard.errors import ReplicateFailed, SteelyardError, Unweightable
+from steelyard.methods.chain import Chain
+from steelyard.methods.replicates import build_replicates
+from steelyard.methods.sweep import sweep
+from steelyard.schemas.recipe import Recipe
+
+_FAYS = (0.3, 0.5, 0.7, 0.9, 0.99)
+
+
+@contextmanager
+def suggesting_fay(recipe: Recipe, chain: Chain) -> Iterator[None]:
+    """Adds to the failure of a replicate the least `fay` that was tried and works."""
+    try:
+        yield
+    except ReplicateFailed as failure:
+        raise Unweightable(f"{failure} {_advice(recipe, chain.upto(0))}") from None
+
+
+def _advice(recipe: Recipe, base: Chain) -> str:
+    settings = recipe.replicates
+    assert settings
+    passes = "The full sample passes this step; only replicates fail."
+    if settings.method == "supplied":
+        return passes
+    for fay in (fay for fay in _FAYS if fay > (settings.fay or 0)):
+        shrunk = settings.model_copy(update={"fay": fay})
+        chain = replace(base, replicates=build_replicates(base.design, shrunk, base.units))
+        try:
+            for name, step in recipe.named_steps():
+                chain = chain.then(name, step)
+            sweep(chain, lambda _: None)
+        except ReplicateFailed:
+            continue
+        except SteelyardError:
+            return f"{passes} `fay` under `replicates` may cure that, but a later step fails too."
+        return f"{passes} With `fay: {fay}` under `replicates`, which moves them less, none does."
+    return f"{passes} No `fay` up to {_FAYS[-1]} cures that."

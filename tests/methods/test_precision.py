@@ -1,0 +1,158 @@
+"""Zeros, design effects, degrees of freedom, intervals and changes that could mislead."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import steelyard
+
+from truth import Plan
+
+SINGLY = {"id": "id", "weight": "w"}
+MEAN = {"name": "m", "mean": "y"}
+
+
+def rows(sample, *estimates, controls=None, **recipe):
+    recipe = {"design": Plan([]).design()} | recipe | {"estimates": list(estimates)}
+    return steelyard.weigh(recipe, sample=sample, controls=controls).estimates
+
+
+def drawn(*sizes, seed=1):
+    sample = Plan(list(sizes)).sample()
+    return sample.assign(y=np.random.default_rng(seed).normal(50, 9, len(sample)), one=1)
+
+
+@pytest.mark.parametrize(
+    ("replicates", "where"),
+    [
+        ({"method": "brr", "group": "half"}, "h = 0 AND half = 1"),
+        ({"method": "paired_jackknife", "group": "half"}, "h = 1 AND half = 0"),
+        ({"method": "grouped_jackknife", "group": "third"}, "h = 0 AND third = 2"),
+        ({"method": "delete_a_group", "group": "third"}, "third = 1"),
+    ],
+)
+def test_a_mean_inside_one_group_has_no_standard_error(replicates, where):
+    found = rows(drawn(5, 6, 7), MEAN | {"where": where}, replicates=replicates | {"fay": 0.5})
+    assert np.isnan(found.se[0])
+    assert "one group" in found.note[0]
+
+
+def test_a_domain_in_a_lonely_stratum_has_nothing_to_average():
+    design = Plan([]).design() | {"lonely_psu": "average"}
+    found = rows(drawn(3, 1, 4), {"name": "t", "total": "y", "by": "h"}, design=design)
+    assert list(found.se.isna()) == [False, True, False]
+    assert "lonely" in found.note[1]
+
+
+@pytest.mark.parametrize("replicates", [None, {"method": "jackknife", "fay": 0.5}])
+def test_a_zero_is_exact_and_explained_or_else_blank(replicates):
+    sample = drawn(3, 4).assign(c=lambda d: np.where(d.id < 2, "a", "b"))
+    controls = pd.DataFrame({"c": ["a", "b", None, None], "k": [None, None, 0, 1]})
+    found = rows(
+        sample,
+        {"name": "fixed", "proportion": "k"},
+        {"name": "inside one PSU", "total": "y", "where": "c = 'a'"},
+        controls=controls.assign(total=[300, 1100, 800, 600]),
+        steps=[{"calibrate": {"method": "raking", "margins": ["c", "k"]}}],
+        replicates=replicates,
+    )
+    assert list(found.se[:2]) == [0, 0]
+    assert found.note[:2].str.contains("controls fix").all()
+    assert np.isnan(found.se[2])
+    found = rows(sample, {"name": "size", "total": "one"}, replicates=replicates)
+    assert (found.se[0], "design fixes" in found.note[0]) == (0, True)
+
+
+@pytest.mark.parametrize("scale", [0.5, 1, 1.02])
+def test_scaled_weights_get_no_correction_in_any_domain(scale):
+    """Equal weights within each domain, some just above 1: a simple random sample."""
+    sample = drawn(500).assign(w=lambda d: scale * np.where(d.k, 1.01, 0.99))
+    assert list(rows(sample, MEAN | {"by": "k"}, design=SINGLY).deff) == pytest.approx([1, 1], 0.01)
+
+
+def test_weights_that_count_the_population_get_the_correction():
+    found = rows(drawn(50).assign(N=125), MEAN, design={"id": "id", "frame_size": "N"})
+    assert found.deff[0] == pytest.approx(1)
+
+
+def test_degrees_of_freedom_count_what_the_estimator_tells_apart():
+    sample, by_stratum = drawn(8, 3, 2), MEAN | {"by": "h"}
+    assert list(rows(sample, by_stratum).df) == [7, 2, 1]
+    groups = {"method": "grouped_jackknife", "groups": 4}
+    assert list(rows(sample, by_stratum, replicates=groups).df) == [3, 2, 1]
+    assert rows(sample, MEAN | {"where": "p = 0"}).df[0] == 2
+    design = Plan([], [1]).design()
+    assert rows(sample.assign(N=np.where(sample.h, 50, 8)), MEAN, design=design).df[0] == 3
+
+
+def test_none_of_a_few_has_the_exact_binomial_interval():
+    sample = drawn(40).assign(y=lambda d: 1 * (d.id > 9), few=lambda d: d.id < 4)
+    found = rows(sample, {"name": "p", "proportion": "y", "by": "few"}, design=SINGLY)
+    none = found[(found.name == "p[1]") & (found.n == 4)].iloc[0]
+    assert none.upper == pytest.approx(stats.binomtest(0, 4).proportion_ci().high)
+
+
+@pytest.mark.parametrize(
+    ("shares", "median"), [([0.2, 0.31, 0.3, 0.19], 1), ([0.3, 0.21, 0.49], 1)]
+)
+def test_a_median_of_few_values_is_covered(shares, median):
+    sample = Plan([30] * 400).sample()
+    sample["y"] = np.random.default_rng(1).choice(len(shares), len(sample), p=shares)
+    found = rows(sample, {"name": "q", "quantile": "y", "by": "h"})
+    assert ((found.lower <= median) & (found.upper >= median)).mean() > 0.92
+    assert not (found.se == 0).any()
+
+
+def test_supplied_replicates_must_be_on_the_scale_of_the_weight():
+    sample = drawn(*[2] * 7)
+    design, fay = Plan([]).design(), {"fay": 0.5}
+    built = steelyard.weigh(
+        {"design": design, "replicates": {"method": "brr"} | fay}, sample=sample
+    )
+    sample = sample.join(built.replicate_weights().iloc[:, 1:])
+    supplied = {"method": "supplied", "columns": "rep_{n}", "count": 8} | fay
+    assert rows(sample, MEAN, replicates=supplied).se[0] == pytest.approx(rows(sample, MEAN).se[0])
+    with pytest.raises(steelyard.SteelyardError, match="multiply"):
+        rows(sample.assign(w=sample.w * 1.05), MEAN, replicates=supplied)
+
+
+def test_the_suggested_fay_works():
+    sample = drawn(3, 3).assign(c=lambda d: 1 * (d.id < 2))
+    controls = pd.DataFrame({"c": [0, 1], "total": [1000, 220]})
+    step = {"calibrate": {"method": "linear", "margins": "c", "bounds": [0.5, 2.5]}}
+    with pytest.raises(steelyard.SteelyardError, match="only replicates fail. With `fay: 0.5`"):
+        rows(sample, MEAN, controls=controls, steps=[step], replicates={"method": "jackknife"})
+    replicates = {"method": "jackknife", "fay": 0.5}
+    assert rows(sample, MEAN, controls=controls, steps=[step], replicates=replicates).se[0] > 0
+
+
+def changed(old, new, **recipe):
+    recipe = {"design": Plan([]).design(), "estimates": [{"name": "t", "total": "y"}]} | recipe
+    return steelyard.change(*(steelyard.weigh(recipe, sample=sample) for sample in (old, new)))
+
+
+@pytest.mark.parametrize("method", ["sdr", "bootstrap", "supplied", "grouped_jackknife"])
+def test_with_paired_replicates_a_change_is_the_total_of_the_differences(method):
+    old = drawn(9, 6).assign(y=lambda d: d.y + 20 * d.p)
+    recipe = {"replicates": {"method": method}}
+    if method == "grouped_jackknife":
+        recipe = {"replicates": {"method": method, "group": "third"}}
+    if method == "supplied":
+        built = {"design": Plan([]).design(), "replicates": {"method": "bootstrap", "count": 30}}
+        old = old.join(steelyard.weigh(built, sample=old).replicate_weights().iloc[:, 1:])
+        supplied = {"method": method, "columns": "rep_{n}", "count": 30, "scale": 1 / 30}
+        recipe = {"replicates": supplied, "design": SINGLY}
+    moves = drawn(9, 6, seed=2).y / 5
+    direct = rows(old.assign(y=moves), {"name": "t", "total": "y"}, **recipe)
+    assert changed(old, old.assign(y=old.y + moves), **recipe).se[0] == pytest.approx(direct.se[0])
+
+
+def test_units_are_never_matched_on_a_row_number_or_across_unpaired_differences():
+    old = drawn(30).assign(y=lambda d: d.y + 9 * d.id)
+    derive = {"line": "row_number() OVER ()", "key": "'u' || line"}
+    numbered = changed(old, old, derive=derive, design=SINGLY | {"id": "key"})
+    rotated = changed(old[2:], old[:-2], replicates={"method": "sdr"})
+    for found in (numbered, rotated):
+        assert found.se[0] == found.se_independent[0]
+        assert "independent" in found.note[0]
