@@ -44,12 +44,15 @@ class Execution:
     width: int | None = None
     progress: Callable[[int, int], None] | None = None
     """Called with the replicates done and their number."""
+    explains: bool = True
+    """Whether a failure is worth the time that it takes to explain."""
 
 
 class Replicator:
     """Takes a block through the steps. It holds arrays only, so it can be sent to a worker."""
 
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: Chain, explains: bool = True) -> None:
+        self._explains = explains
         self.cells, self.replicates = chain.cells, chain.replicates
         self._steps = [(s.step, s.parameters, s.replicate_parameters) for s in chain.stages]
         self._redraws = [stage.redraw for stage in chain.stages]
@@ -62,7 +65,7 @@ class Replicator:
         # Steps before one that splits the cells into single units run on cells of their own.
         fine = [stage.step.keeps.size > _FINE for stage in chain.stages]
         if any(fine) and not chain.redraws and (first := fine.index(True)):
-            self._coarse = Replicator(chain.upto(first))
+            self._coarse = Replicator(chain.upto(first), explains)
             self._coarse_cell = self._coarse.cells.of[self.cells.members]
 
     def __call__(self, numbers: range) -> Pass:
@@ -95,7 +98,8 @@ class Replicator:
                     parameters = step.fit(incoming) if numbers.start else full
             except StepFailure as failure:
                 replicate = self.replicates.describe(numbers[failure.column])
-                raise ReplicateFailed(failure.message(step.name, replicate)) from None
+                message = failure.message(step.name, replicate) if self._explains else replicate
+                raise ReplicateFailed(message) from None
             factors = step.apply(incoming, parameters)
             state.adjustments[:] *= factors.take(cells.groups[position], 0, scratch, "clip")
             state.incoming.append(incoming)
@@ -129,7 +133,7 @@ def sweep(
     """Fit whatever is not yet fitted in every replicate, and show each block to `observe`."""
     execution = execution or Execution()
     ranges = blocks(chain, execution.width)
-    job = _Job(Replicator(chain), observe)
+    job = _Job(Replicator(chain, execution.explains), observe)
     mapper = execution.mapper if len(ranges) > 2 else _here
     fitted, seen = [], []
     for numbers, (parameters, observed) in zip(ranges, mapper(job, ranges), strict=True):

@@ -9,15 +9,17 @@ from steelyard.errors import MissingInput, SteelyardError, listing
 from steelyard.files.recipe_file import Survey, load_survey
 from steelyard.gates.suites import check_gate_settings
 from steelyard.methods.controls import Control
+from steelyard.methods.status import overall_status, status_notes
 from steelyard.production.draft import Draft
 from steelyard.production.ingest import Plan, begin, check_unchanged, input_files, plan_for
 from steelyard.report.comparison import control_changes
 from steelyard.schemas.cycles import expand_cycles
+from steelyard.schemas.recipe import Recipe
 from steelyard.store.catalog import COMPLETED, Store
-from steelyard.store.database import Row, StoreError
+from steelyard.store.database import Database, Row, StoreError
 from steelyard.store.fingerprints import fingerprints
-from steelyard.store.restoring import stored_controls, stored_recipe
-from steelyard.store.saving import copy_sample, save_controls, save_notes
+from steelyard.store.restoring import stored_controls, stored_inputs, stored_recipe
+from steelyard.store.saving import copy_sample, replace_status, save_controls, save_notes
 from steelyard.survey.fitting import control_notes
 from steelyard.survey.inputs import is_used, load_controls
 
@@ -114,6 +116,14 @@ def _check_finished(files: list[Row], controls: list[Control], changes: list[Row
             raise MissingInput(f"{path} ends in the middle of a line, so it may be half written.")
 
 
+def _settle_status(run: Database, recipe: Recipe) -> None:
+    """The parent may have read several columns of outcomes by an earlier version's rule."""
+    sample = stored_inputs(run, recipe).sample
+    replace_status(run, overall_status(sample, recipe))
+    known = run.column("SELECT note FROM notes")
+    save_notes(run, "sample", [note for note in status_notes(sample, recipe) if note not in known])
+
+
 def start_revision(draft: Draft, cycle: str, request: Request) -> Plan | None:
     """Fill the draft from the parent and the new controls. None if no control has changed."""
     current = load_survey(request.survey)
@@ -132,6 +142,8 @@ def start_revision(draft: Draft, cycle: str, request: Request) -> Plan | None:
     about = {"parent": revision.parent, "reason": request.reason, "batch": request.batch}
     begin(draft, survey, cycle, files, **about)
     copy_sample(draft.run, draft.store.path(revision.parent))
+    if survey.recipe.step_statuses():
+        _settle_status(draft.run, survey.recipe)
     stored = draft.run.column("SELECT name FROM sample_columns")
     if absent := [name for name in survey.recipe.expectation_columns() if name not in stored]:
         raise SteelyardError(f"The checks test {listing(absent)}, which {revision.parent} lacks.")

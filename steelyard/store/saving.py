@@ -60,6 +60,11 @@ def save_sample(run: Database, sample: Sample, status: Index) -> None:
     run.insert("units", {"unit": units, "id": sample.ids, "file_row": rows, "status": statuses})
 
 
+def replace_status(run: Database, status: Index) -> None:
+    with run.lending(pa.table({"unit": _numbered(status.size), "now": np.array(STATUSES)[status]})):
+        run.execute("UPDATE units SET status = now FROM lent WHERE lent.unit = units.unit")
+
+
 def copy_sample(run: Database, source: Path) -> None:
     with run.beside(source):
         run.execute("CREATE TABLE sample AS FROM other.sample")

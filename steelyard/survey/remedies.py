@@ -7,7 +7,7 @@ from dataclasses import replace
 from steelyard.errors import ReplicateFailed, SteelyardError, Unweightable
 from steelyard.methods.chain import Chain
 from steelyard.methods.replicates import build_replicates
-from steelyard.methods.sweep import sweep
+from steelyard.methods.sweep import Execution, sweep
 from steelyard.schemas.recipe import Recipe
 
 _FAYS = (0.3, 0.5, 0.7, 0.9, 0.99)
@@ -34,7 +34,7 @@ def _advice(recipe: Recipe, base: Chain) -> str:
         try:
             for name, step in recipe.named_steps():
                 chain = chain.then(name, step)
-            sweep(chain, lambda _: None)
+            sweep(chain, lambda _: None, Execution(explains=False))
         except ReplicateFailed:
             continue
         except SteelyardError:

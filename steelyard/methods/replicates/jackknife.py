@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from steelyard.errors import SteelyardError, listing
-from steelyard.methods.arrays import Index, combine, representatives, varies_within
+from steelyard.methods.arrays import Index, Vector, combine, representatives, varies_within
 from steelyard.methods.design import Design
 from steelyard.methods.replicates.factors import (
     FactorTable,
@@ -50,10 +50,8 @@ def grouped_jackknife(design: Design, settings: ReplicateSettings, units: Units)
 def delete_a_group(design: Design, settings: ReplicateSettings, units: Units) -> Replicates:
     """Groups cut across strata, and each replicate deletes one from all of them (Kott).
 
-    A stratum with a PSU in every group makes up its weight from its other PSUs. One with PSUs in
-    only G_h of the G groups gets Kott's extension: 1 - (G_h - 1) Z for the group, and 1 + Z for
-    the rest, with Z² = G / ((G - 1) G_h (G_h - 1)). Very uneven groups overstate the variance, and
-    then the stratum's moves shrink to match.
+    The rest of each stratum makes up the weight. Where that would need a negative factor, all
+    moves shrink and the scales grow.
     """
     strata, psus = design.strata, len(design.psus)
     moving, spreads, excess = moving_strata(strata, settings)
@@ -74,30 +72,41 @@ def delete_a_group(design: Design, settings: ReplicateSettings, units: Units) ->
         labels = [f"group {number + 1}" for number in range(settings.groups)]
     count = len(labels)
     table = FactorTable(count, psus, "Use fewer groups.")
-    for stratum in moving:
+    groups = {h: np.unique(group[strata.members[h]], return_counts=True) for h in moving.tolist()}
+    if single := [strata.labels[h] for h, (held, _) in groups.items() if held.size == 1]:
+        raise _one_group(single)
+    losses = {h: spreads[h] * _losses(sizes, count) for h, (_, sizes) in groups.items()}
+    shrinking = max([1.0, *(own.max() for own in losses.values())])
+    for stratum, (held, sizes) in groups.items():
         members = strata.members[stratum]
-        held, sizes = np.unique(group[members], return_counts=True)
-        if held.size == 1:
-            raise _one_group([strata.labels[stratum]])
-        z = np.sqrt(count / ((count - 1) * held.size * (held.size - 1)))
-        loss = (held.size - 1) * z if held.size < count else 1.0
-        # For PSU totals that are independent and alike, the expected variance over the true one.
-        expected = loss**2 * (count - 1) / count * (sizes / (members.size - sizes)).sum()
-        if expected > _NEARLY_EVEN:
-            loss /= np.sqrt(expected)
-        for out, size in zip(held, sizes, strict=True):
-            moves = spreads[stratum] * loss * np.array([-1, size / (members.size - size)])
+        for out, size, loss in zip(held, sizes, losses[stratum], strict=True):
+            moves = loss / shrinking * np.array([-1, size / (members.size - size)])
             gone, kept = table.encode(1 + moves)
             table.codes[out, members] = np.where(group[members] == out, gone, kept)
     return Replicates(
         settings.method,
         table.levels,
         table.codes,
-        np.full(count, excess * (count - 1) / count),
+        np.full(count, excess * shrinking**2 * (count - 1) / count),
         min(count - 1, strata.degrees_of_freedom),
         settings.centre,
         [f"without {label}" for label in labels],
     )
+
+
+def _losses(sizes: Index, count: int) -> Vector:
+    """The share of its weight that each of a stratum's groups loses in its replicate.
+
+    It is 1, or for a stratum with PSUs in only G_h of the G groups √(G (G_h - 1) / ((G - 1) G_h)),
+    as in Kott's extension. Uneven groups of m among n PSUs need √(G (n - m) / ((G - 1) n)).
+    """
+    even = np.sqrt(count * (sizes.size - 1) / ((count - 1) * sizes.size))
+    rest = sizes.sum() - sizes
+    # For PSU totals that are independent and alike, the expected variance over the true one.
+    expected = (sizes.size - 1) / sizes.size * (sizes / rest).sum()
+    if expected <= _NEARLY_EVEN:
+        return np.full(sizes.size, even)
+    return np.sqrt(count * rest / ((count - 1) * sizes.sum()))
 
 
 def _one_group(strata: list[str]) -> SteelyardError:
