@@ -26,7 +26,7 @@ ESTIMATES = [
 ]
 FINITE = DESIGN | {"frame_size": "N"}
 BOOTSTRAP = {"method": "bootstrap", "count": 20}
-LOGIT = {"method": "logit", "margins": "sex", "totals": "x", "bounds": [0.2, 4]}
+LOGIT = {"method": "logit", "margins": ["sex"], "totals": ["x"], "bounds": [0.2, 4]}
 CASES = {
     "jackknife": {},
     "groups": {"replicates": {"method": "grouped_jackknife", "groups": 3}},

@@ -194,7 +194,7 @@ class PropensityClasses(InversePropensity):
 
     def selection(self, incoming: Incoming, parameters: Block) -> Selection:
         rates = 1 / self._for_groups(self._respondents_factors(incoming, parameters), 1)
-        counts = self._class_sums(self._respondents[:, None], parameters)[:, 0]
+        counts = self._class_sums(1.0 * self._respondents[:, None], parameters)[:, 0]
         lifted = self._for_groups(inflations(counts)[self._classes(parameters)], 0)
         return Selection(False, rates[:, 0], lifted[:, 0])
 
