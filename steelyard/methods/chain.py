@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from steelyard.errors import Unweightable
-from steelyard.methods.arrays import Block, Index, Mask, Vector, sums_by
+from steelyard.methods.arrays import Block, Index, Mask, Vector, count_of, sums_by
 from steelyard.methods.cells import Cells
 from steelyard.methods.controls import Control
 from steelyard.methods.design import Design
@@ -16,7 +16,7 @@ from steelyard.methods.replicates.redraws import Redraw, build_redraw
 from steelyard.methods.steps import build_step
 from steelyard.methods.steps.step import Incoming, Selection, Setting, Step, StepFailure
 from steelyard.methods.threads import single_threaded_blas
-from steelyard.methods.units import Units
+from steelyard.methods.units import INELIGIBLE, Units
 from steelyard.methods.version import METHODS_VERSION
 from steelyard.schemas.steps import StepSettings
 
@@ -100,8 +100,21 @@ class Chain:
         fractions = self.design.fractions(fpc)
         for position, stage in enumerate(self.stages if fractions.any() else ()):
             if (selection := stage.selection) and (selection.is_phase or responses):
+                whole = self.drawn_whole(position) if selection.households is None else None
+                if whole is not None:
+                    selection = selection.by_households(whole, stage.step.groups, stage.receivers)
                 yield position, selection, fractions
                 fractions = fractions * selection.rates[stage.step.groups]
+
+    def drawn_whole(self, position: int) -> Index | None:
+        """The largest sampling units that a step keeps or drops whole, if the data show any."""
+        stage = self.stages[position]
+        dropped = self.upto(position).carrying & ~stage.carrying & (self.status != INELIGIBLE)
+        for drawn in (sampling.of for sampling in self.design.stages):
+            kept = np.bincount(drawn[stage.receivers], minlength=count_of(drawn))
+            if dropped.any() and kept.max() > 1 and not kept[drawn[dropped]].any():
+                return drawn
+        return None
 
     def _redraw(self) -> Redraw | None:
         """How the bootstrap draws the last step's receivers again, if it must."""

@@ -79,18 +79,20 @@ def stage_estimates(run: Database) -> list[Row]:
     )
 
 
-def _replicate_factors(run: Database, unit: int, replicate: int) -> list[float]:
+def _replicate_factors(run: Database, unit: int, replicate: int) -> list[Row]:
     """The unit's factor in each stage. The store has parameters, so the steps are rebuilt."""
     from steelyard.methods.sweep import Replicator
     from steelyard.store.restoring import stored_chain, stored_recipe
 
     chain = stored_chain(run, stored_recipe(run))
     numbers = range(replicate, replicate + 1)
-    factors = [chain.replicates.factors(numbers)[chain.design.last_unit[unit], 0]]
+    base = chain.replicates.factors(numbers)[chain.design.last_unit[unit], 0]
+    found: list[Row] = [{"factor": float(base)}]
     for stage, own in zip(chain.stages, Replicator(chain)(numbers).factors, strict=True):
-        redrawn = stage.redraw.factors(numbers)[unit, 0] if stage.redraw else 1
-        factors.append(redrawn * own[stage.step.groups[unit], 0])
-    return [float(factor) for factor in factors]
+        redrawn = float(stage.redraw.factors(numbers)[unit, 0]) if stage.redraw else None
+        factor = (redrawn or 1) * float(own[stage.step.groups[unit], 0])
+        found.append({"factor": factor, "redrawn": redrawn})
+    return found
 
 
 def _role(row: Row) -> str:
@@ -130,8 +132,8 @@ def _unit(run: Database, unit_id: str, replicate: int) -> Tables:
         unit=unit,
     )
     if replicate:
-        for row, factor in zip(rows, _replicate_factors(run, unit, replicate), strict=True):
-            row["factor"] = factor
+        for row, factors in zip(rows, _replicate_factors(run, unit, replicate), strict=True):
+            row |= factors
     path, weight = [], rows[0]["weight"] if rows else 0.0
     for row in rows:
         factor = 1.0 if row["factor"] is None else row["factor"]
@@ -142,6 +144,7 @@ def _unit(run: Database, unit_id: str, replicate: int) -> Tables:
                 "role": _role(row | {"weight_in": weight}),
                 "class": "; ".join(lines),
                 "weight_in": weight,
+                "redrawn": row.get("redrawn"),
                 "factor": factor,
                 "weight": (weight := weight * factor),
             }

@@ -14,10 +14,12 @@ from steelyard.methods.estimates.targets import Targets, build_targets
 from steelyard.methods.replicates.pairing import are_paired
 from steelyard.methods.threads import single_threaded_blas
 from steelyard.methods.variance import ESTIMATORS
+from steelyard.schemas.design import ReplicateSettings
 from steelyard.schemas.recipe import Recipe
 from steelyard.survey.result import Result
 
 _KEY = ["name", "domain"]
+_LATER = "later stages, phases and responses are taken as independent between the cycles"
 _INDEPENDENT = "the cycles are taken as independent"
 
 
@@ -54,23 +56,25 @@ def _correlations(
     shared: tuple[Index, Index] = (np.zeros(0, dtype=int), np.zeros(0, dtype=int))
     if not (numbered := any(map(_numbers_its_psus, recipes))):
         shared = shared_psus(chains[0].design, chains[1].design)
+    count = shared[0].size
     replicated = [recipe.replicates for recipe in recipes if _variance_name(recipe) == "replicate"]
+    later = _LATER if count and any(map(_has_later_variance, chains)) else ""
     if len(replicated) == 2 and are_paired(chains[0], chains[1], shared):
-        return replicate_correlations(chains, targets), shared[0].size, ""
+        draws = [[redraw.key for redraw in chain.redraws] for chain in chains]
+        alike = chains[0].replicates.method == "bootstrap" and draws[0] == draws[1]
+        return replicate_correlations(chains, targets), count, "" if alike else later
     independent = np.zeros(len(targets[0]))
     if numbered:
         return independent, 0, f"{_INDEPENDENT}, as a derived row number matches no unit"
-    # These replicates see an order or a clustering that the PSUs' own totals do not.
-    if shared[0].size and any(
-        own
-        and (own.method in ("sdr", "supplied") or (own.group and not chains[0].design.clustered))
-        for own in replicated
-    ):
-        return independent, shared[0].size, f"{_INDEPENDENT}, as their replicates are not paired"
-    note = ""
-    if shared[0].size and any(_has_later_variance(chain) for chain in chains):
-        note = "later stages, phases and responses are taken as independent between the cycles"
-    return psu_correlations(chains, targets, shared), shared[0].size, note
+    if count and any(_sees_more_than_psus(own, chains[0]) for own in replicated if own):
+        return independent, count, f"{_INDEPENDENT}, as their replicates are not paired"
+    return psu_correlations(chains, targets, shared), count, later
+
+
+def _sees_more_than_psus(settings: ReplicateSettings, chain: Chain) -> bool:
+    """Whether the replicates know of an order or a clustering that the design does not."""
+    groups_cluster = settings.group and not chain.design.settings.given("psu", "frame_size", "fpc")
+    return settings.method in ("sdr", "supplied") or bool(groups_cluster)
 
 
 def _has_later_variance(chain: Chain) -> bool:

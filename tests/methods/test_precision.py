@@ -156,3 +156,19 @@ def test_units_are_never_matched_on_a_row_number_or_across_unpaired_differences(
     for found in (numbered, rotated):
         assert found.se[0] == found.se_independent[0]
         assert "independent" in found.note[0]
+
+
+def test_units_taken_whole_do_not_show_the_spread_of_a_single_sampled_one():
+    sample = drawn(1, 3).assign(N=lambda d: np.where(d.h, 600, 2))
+    design = {"id": "id", "strata": "h", "frame_size": "N"}
+    assert np.isnan(rows(sample, MEAN | {"where": "id < 3"}, design=design).se[0])
+
+
+def test_under_a_correction_replaced_units_keep_their_variance_in_a_change():
+    frame = drawn(60).assign(N=200, group=lambda d: d.id % 10)
+    recipe = {"design": {"id": "id", "frame_size": "N"}}
+    plain = changed(frame[:100], frame[20:], **recipe)
+    groups = {"method": "delete_a_group", "group": "group"}
+    grouped = changed(frame[:100], frame[20:], replicates=groups, **recipe)
+    assert grouped.correlation[0] == pytest.approx(plain.correlation[0])
+    assert plain.correlation[0] == pytest.approx((80 - 50) / 50, abs=0.08)

@@ -165,3 +165,27 @@ def test_redrawn_replicates_keep_the_weight_and_ignore_row_order(seed):
     assert_allclose(redrawn.sum(axis=0), plain.sum(axis=0))
     assert redrawn.min() >= 0
     assert_allclose(replicate_matrix(weigh(sample[::-1], **changes))[::-1], redrawn)
+
+
+@pytest.mark.parametrize("replicates", [None, BOOTSTRAP])
+def test_a_phase_of_whole_psus_has_the_variance_of_their_totals(replicates):
+    """15 of 30 households of three, which are all that there are."""
+    sample = pd.DataFrame({"id": range(90), "home": np.arange(90) // 3, "N": 30})
+    sample["y"] = np.random.default_rng(1).normal(size=30)[sample.home] + sample.id % 3
+    sample["drawn"] = sample.home % 2
+    recipe = {"design": {"id": "id", "psu": "home", "frame_size": "N"}, "estimates": TOTAL}
+    recipe |= {"steps": [{"subsample": {"selected": "drawn"}}], "replicates": replicates}
+    found = steelyard.weigh(recipe, sample=sample).estimates
+    totals = sample[sample.drawn == 1].groupby("home").y.sum()
+    expected = 30 * np.sqrt(0.5 * totals.var() / 15)
+    assert (found.se[0], found.df[0]) == (pytest.approx(expected, rel=0.05), 14)
+
+
+def test_in_a_census_the_degrees_of_freedom_are_those_of_the_units_left_to_chance():
+    sample = pd.DataFrame({"id": range(46), "N": 46, "c": [1] * 40 + [2] * 6, "y": range(46)})
+    sample = sample.assign(answer=1 * (sample.id < 42), kind=1 * (sample.id > 99))
+    recipe = {"design": {"id": "id", "frame_size": "N"}, "steps": [STEPS["phase"]]}
+    estimates = [*TOTAL, {"name": "p", "proportion": "kind", "where": "c = 2"}]
+    found = steelyard.weigh(recipe | {"estimates": estimates}, sample=sample).estimates
+    assert list(found.df) == [1, 1]
+    assert found.lower[1] == pytest.approx(0.025**0.5)

@@ -73,7 +73,7 @@ def test_a_replicate_is_diagnosed_with_its_own_copies():
     controls, jackknife = counts(age={"young": 30, "old": 80}), {"method": "jackknife"}
     message = outcome(AGES, controls, jackknife, weight_bounds=[5, 20])
     assert "control age=young cannot be met in replicate 1" in message
-    (found,) = suggested(message)
+    (found,) = suggested(message.partition("The full sample passes")[0])
     assert found["weight_bounds"] == pytest.approx([5, 27], abs=0.101)
     assert outcome(AGES, controls, jackknife, **found) is None
 

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from steelyard.methods.arrays import Index, Mask, Sparse, representatives, summing
+from steelyard.methods.arrays import Index, Mask, Sparse, summing
 from steelyard.methods.design import SamplingStage
 from steelyard.methods.variance.analysis import Analysis, Variance
+
+_NEGLIGIBLE = 0.05
 
 
 def held(members: Sparse, groups: Index) -> Sparse:
@@ -43,18 +45,35 @@ def degrees_of_freedom(analysis: Analysis, variance: Variance) -> Index:
         holding = held(members, units.of[design.psu])
         freedom = np.minimum(freedom, _freedom(holding, units.stratum, sampled))
     freedom = np.minimum(freedom, variance.df)
-    later = np.diff(members.indptr) - 1
-    for stage in reversed(design.later_stages):
-        own = _stage_freedom(members, stage)
-        later = np.where(own >= 0, own, later)
-    varies = variance.values > 0
-    freedom = np.where(is_sampled, freedom, np.where(varies, later, 0))
-    return np.maximum(freedom, 1 * varies)
+    if not is_sampled.all():
+        freedom = np.where(is_sampled, freedom, _later_freedom(analysis, variance))
+    return np.where(freedom < 0, 0, np.maximum(freedom, 1))
+
+
+def _later_freedom(analysis: Analysis, variance: Variance) -> Index:
+    """The least of those of the sources that can move a row; -1 where none can."""
+    chain, members = analysis.chain, analysis.targets.members
+    sources = [_stage_freedom(members, stage) for stage in chain.design.later_stages]
+    for position, selection, _ in chain.selections(True, chain.design.settings.response_variance):
+        at_risk = selection.rates[chain.stages[position].step.groups] < 1
+        drawn = np.arange(at_risk.size) if selection.households is None else selection.households
+        sources.append(np.diff(held(members.multiply(at_risk).tocsr(), drawn).indptr) - 1)
+    # A step carries the error of the sampled strata into those taken whole.
+    carried = (variance.values > 0) & (variance.df > 0) & bool(chain.stages)
+    sources.append(np.where(carried, variance.df, -1))
+    found = np.ma.masked_less(sources, 0).min(axis=0).filled(-1)
+    return np.asarray(np.where(variance.values > 0, np.maximum(found, 0), found))
 
 
 def confined(analysis: Analysis, psu_groups: Index) -> Mask:
-    """Ratios whose units all lie in one sampled group of PSUs, which cannot show their spread."""
+    """Ratios that rest on one sampled group of PSUs, which cannot show its own spread.
+
+    Units taken whole do not help, unless they make up nearly all of the denominator.
+    """
     targets, design = analysis.targets, analysis.chain.design
-    holding = held(abs(targets.numerators) + abs(targets.denominators), psu_groups[design.psu])
-    sampled = ~design.strata.whole[design.strata.of[representatives(psu_groups)]]
-    return np.asarray(targets.is_ratio & (holding.sum(axis=1) == 1) & (holding @ sampled > 0))
+    sampled = ~design.strata.whole[design.strata.of[design.psu]]
+    involved = (abs(targets.numerators) + abs(targets.denominators)).multiply(sampled).tocsr()
+    alone = np.diff(held(involved, psu_groups[design.psu]).indptr) == 1
+    sizes, weights = abs(targets.denominators), np.abs(analysis.chain.weights)
+    matters = sizes @ (weights * sampled) > _NEGLIGIBLE * (sizes @ weights)
+    return np.asarray(targets.is_ratio & alone & matters)

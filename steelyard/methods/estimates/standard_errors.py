@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from steelyard.methods.arrays import Block, Index, Mask, Vector, quotient, summing
 from steelyard.methods.estimates.coverage import confined
+from steelyard.methods.units import NONRESPONDENT, UNKNOWN
 from steelyard.methods.variance.analysis import Analysis, Variance
 from steelyard.methods.variance.influence import Grouping, influences
 from steelyard.methods.variance.linearized import psu_influences
@@ -113,6 +114,9 @@ def _explain_zeros(analysis: Analysis, found: Assessment) -> None:
     for among, note in ((by_controls, FIXED_BY_CONTROLS), (by_design, FIXED_BY_DESIGN)):
         found.variances[rows[among]], found.notes[rows[among]] = 0, note
         found.exact[rows[among]] = True
+    unanswered = chain.carrying & np.isin(chain.status, [NONRESPONDENT, UNKNOWN])
+    incomplete = (targets.missing[rows] > 0) | unanswered.any()
+    found.notes[rows[by_design & incomplete]] += "; the error from missing answers is not counted"
     unexplained = rows[~by_controls & ~by_design & (errors <= 10 * _NOISE * spread)]
     if chain.replicates.method == "supplied":
         found.notes[unexplained] = "every replicate gives the same value, as for a control"

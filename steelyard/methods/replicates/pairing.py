@@ -17,6 +17,13 @@ def _directions(chain: Chain, psus: Index) -> Index:
     return np.sign(replicates.levels - 1).astype(np.int8)[replicates.codes[:, psus]]
 
 
+def _last_units(chain: Chain) -> list[tuple[str, ...]]:
+    settings = chain.design.settings
+    later = [stage.unit or settings.id for stage in settings.later_stages]
+    everyone = np.ones(len(chain.units), dtype=bool)
+    return chain.units.cross([*chain.design.psus.columns, *later], everyone, "").spellings()
+
+
 def are_paired(old: Chain, new: Chain, shared: tuple[Index, Index]) -> bool:
     """`shared` has the positions, in each design, of the PSUs that are in both.
 
@@ -30,13 +37,15 @@ def are_paired(old: Chain, new: Chain, shared: tuple[Index, Index]) -> bool:
         return False
     if first.method == "supplied":
         return first.settings.number_columns() == second.settings.number_columns()
+    same_psus = shared[0].size == len(old.design.psus) == len(new.design.psus)
     if first.settings.group and second.settings.group:
         if _group_names(old, first.settings.group) != _group_names(new, second.settings.group):
             return False
-    elif not shared[0].size == len(old.design.psus) == len(new.design.psus):
+        # A correction would also shrink the variance that comes from replacing PSUs.
+        if not same_psus and first.fpc and old.design.strata.fractions().any():
+            return False
+    elif not same_psus:
         return False
     if old.design.later_stages or new.design.later_stages:
-        return np.array_equal(first.codes, second.codes) and np.array_equal(
-            old.design.stages[-1].strata.of, new.design.stages[-1].strata.of
-        )
+        return _last_units(old) == _last_units(new) and np.array_equal(first.codes, second.codes)
     return np.array_equal(_directions(old, shared[0]), _directions(new, shared[1]))

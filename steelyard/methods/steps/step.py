@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,9 +14,11 @@ from steelyard.methods.arrays import (
     Mask,
     Sparse,
     Vector,
+    combine,
     count_of,
     matrix,
     quotient,
+    ranks,
     varies_within,
 )
 from steelyard.methods.controls import Control
@@ -120,6 +122,14 @@ class Selection:
     """For each group, m / (m - 1) for its class's m receivers; 0 where m is 1."""
     households: Index | None = None
     """Each unit's, where whole households are drawn."""
+
+    def by_households(self, households: Index, groups: Index, receivers: Mask) -> "Selection":
+        """The same draw, with m counting households, as many to a unit as there are overall."""
+        classes = ranks(self.inflations)[groups[receivers]]
+        share = count_of(combine([classes, households[receivers]], classes.size)) / classes.size
+        counts = share * quotient(self.inflations, self.inflations - 1)
+        lifted = inflations(np.maximum(np.round(counts), 1))
+        return replace(self, inflations=lifted, households=households)
 
 
 def inflations(receivers: Vector | Index, parameters: int = 1) -> Vector:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from steelyard.methods.arrays import Vector
+from steelyard.methods.steps.subsample import DoubleExpansion
 from steelyard.methods.threads import single_threaded_blas
 from steelyard.methods.variance import hat, residual, second_order
 from steelyard.methods.variance.analysis import Analysis, Variance
@@ -78,6 +79,14 @@ def _left_out(analysis: Analysis, shrinkage: Shrinkage, variances: Vector) -> di
     if keys:
         text = f"the standard error leaves out `{'` and `'.join(keys)}`{advice}"
         return dict.fromkeys(range(variances.size), text)
+    steps = analysis.chain.stages
+    if (
+        steps
+        and isinstance(steps[-1].step, DoubleExpansion)
+        and (analysis.chain.drawn_whole(len(steps) - 1) is not None)
+    ):
+        text = "the standard error takes units as drawn singly, but whole PSUs were selected"
+        return dict.fromkeys(range(variances.size), f"{text}; use `method: reweighted`")
     if not design.clustered:
         # These estimators count only the units that are left, so their correction is smaller.
         return replace(shrinkage, responses=0 * variances).cautions(variances)

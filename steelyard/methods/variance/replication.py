@@ -10,6 +10,10 @@ from steelyard.methods.sweep import blocks
 from steelyard.methods.variance.analysis import Analysis, Variance
 from steelyard.methods.variance.shrinkage import measure_shrinkage, noticeable
 
+_UNKNOWN = (
+    "the standard error is over 5% too low if the supplied replicates hold the correction, which "
+    "shrinks later phases and responses too"
+)
 _NOT_IN_THE_WEIGHTS = (
     "the standard error includes a later phase that the replicate weights miss; the bootstrap's "
     "would hold it"
@@ -38,9 +42,10 @@ def replicate(analysis: Analysis) -> Variance:
     takes from a phase is added by linearisation.
     """
     chain, variance = analysis.chain, from_replicates(analysis, analysis.replicated)
-    if chain.replicates.method == "supplied":
-        return variance
     shrinkage = measure_shrinkage(analysis, chain.replicates.fpc)
+    if chain.replicates.method == "supplied":
+        lacking = noticeable(shrinkage.steps + shrinkage.responses, variance.values)
+        return replace(variance, cautions=dict.fromkeys(np.flatnonzero(lacking).tolist(), _UNKNOWN))
     if chain.redraws or not shrinkage.steps.any():
         return replace(variance, cautions=shrinkage.cautions(variance.values))
     values = variance.values + shrinkage.steps
