@@ -22,14 +22,16 @@ Job = Callable[[], dict[str, Any]]
 
 def steelyard_job(recipe: Path, export: bool = False) -> Job:
     from steelyard import weigh
-    from steelyard.files.writers import write_table
-    from steelyard.survey.result import replicate_tables
+    from steelyard.files.formats.writers import write_table
+    from steelyard.survey.result import weighting_of
 
     def job() -> dict[str, Any]:
         result = weigh(recipe)
         table = result.estimates
         if export:
-            write_table(recipe.with_name("replicates.parquet"), replicate_tables(result))
+            write_table(
+                recipe.with_name("replicates.parquet"), weighting_of(result).replicate_tables()
+            )
         return {"values": sorted(table.value[:35]), "se": table.se[0], "rows": len(table)}
 
     return job
@@ -74,9 +76,9 @@ def read_job(recipe: Path, arrow: bool) -> Job:
     from pyarrow import csv
 
     from steelyard.errors import Problems
-    from steelyard.files.readers import read_file
+    from steelyard.files.cleaning.sample import clean_sample, columns_to_load
+    from steelyard.files.formats.readers import read_file
     from steelyard.files.recipe_file import load_survey
-    from steelyard.files.sample import clean_sample, columns_to_load
     from steelyard.files.table import Wanted
 
     settings, path = load_survey(recipe).recipe, recipe.with_name("sample.csv")

@@ -15,8 +15,8 @@ from prefect import Task, get_client
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
 from steelyard.errors import SteelyardError
-from steelyard.methods.sweep import Execution
-from steelyard.methods.threads import available_threads, map_in_order
+from steelyard.methods.engine.sweep import Execution
+from steelyard.methods.engine.threads import available_threads, map_in_order
 from steelyard.production.stages import scheduling
 from steelyard.tasks.defaults import started
 

@@ -10,7 +10,7 @@ from steelyard.flows.outcomes import Outcome
 from steelyard.flows.producing import each_cycle, produce, spread
 from steelyard.schemas.cycles import check_cycle, expand_cycles
 from steelyard.store.catalog import Store
-from steelyard.tasks.watching import await_inputs
+from steelyard.tasks.file_watch import await_inputs
 
 
 @flow(name="steelyard-cycle", flow_run_name="cycle {cycle}", persist_result=False)

@@ -54,7 +54,7 @@ def revise_cycles(
     dask: str | None = None,
 ) -> list[Outcome]:
     """The outcomes of the cycles whose controls have changed."""
-    from steelyard.production.revision import plan_revisions
+    from steelyard.production.revision_plan import plan_revisions
 
     recipe = str(Path(survey).absolute())
     announce("comparing controls")

@@ -11,11 +11,11 @@ from steelyard.errors import SteelyardError
 from steelyard.flows.outcomes import Outcome, failed_outcomes, settle
 from steelyard.production.draft import Draft, StageFailed, drafting, release
 from steelyard.production.ingest import Plan
-from steelyard.production.revision import Request
+from steelyard.production.revision_plan import Request
 from steelyard.progress import announce
 from steelyard.schemas.recipe import ESTIMATES, INPUT
 from steelyard.store.catalog import Store
-from steelyard.tasks import cycle as tasks
+from steelyard.tasks import run_tasks as tasks
 from steelyard.tasks.defaults import named_task
 
 Source = str | Request

@@ -7,7 +7,7 @@ from prefect.runtime import flow_run
 
 from steelyard.flows.outcomes import Outcome
 from steelyard.flows.producing import each_cycle, produce, spread
-from steelyard.production.revision import Request, plan_revisions
+from steelyard.production.revision_plan import Request, plan_revisions
 from steelyard.store.catalog import Store
 from steelyard.tasks.defaults import named_task
 

@@ -114,7 +114,7 @@ def prefect_api(port: int | None = None) -> Iterator[str | None]:
             if child and not address:
                 child.listen(port or 0)
             import steelyard.flows.producing
-            import steelyard.gates.judging  # noqa: F401
+            import steelyard.gates.gate  # noqa: F401
         if address:
             _check_reachable(address)
         if address or not child:

@@ -3,7 +3,7 @@
 from prefect import flow
 
 from steelyard.store.catalog import Store
-from steelyard.tasks.watching import look_at_controls
+from steelyard.tasks.file_watch import look_at_controls
 
 
 @flow(name="steelyard-watcher", flow_run_name="watch controls", persist_result=False)

@@ -6,9 +6,9 @@ from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from steelyard.errors import SteelyardError, suggestion
 from steelyard.schemas.checks import ChecksSettings
-from steelyard.schemas.design import DesignSettings, ReplicateSettings, StatusSettings
 from steelyard.schemas.estimates import EstimateSettings, ReleaseRule, VarianceName
 from steelyard.schemas.model import Model, Text, as_list
+from steelyard.schemas.sample_design import DesignSettings, ReplicateSettings, StatusSettings
 from steelyard.schemas.schedule import ScheduleSettings
 from steelyard.schemas.sources import ControlsSettings, SourceSettings
 from steelyard.schemas.steps import CalibrateSettings, StepEntry, StepSettings

@@ -4,8 +4,8 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from steelyard.schemas.design import StatusSettings
 from steelyard.schemas.model import Model, Number, Positive, Text, Texts, as_list, present
+from steelyard.schemas.sample_design import StatusSettings
 
 Margins = Annotated[tuple[Annotated[Texts, Field(min_length=1)], ...], BeforeValidator(as_list)]
 

@@ -34,7 +34,7 @@ def validate_once(server):
 @pytest.fixture
 def bench(tmp_path, server, validate_once, monkeypatch, capsys):
     """A survey in a folder of its own, which is the working directory."""
-    monkeypatch.setattr("steelyard.gates.judging.validate", validate_once)
+    monkeypatch.setattr("steelyard.gates.gate.validate", validate_once)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PREFECT_API_URL", server)
     return workbench.Workbench(tmp_path, capsys)
@@ -46,7 +46,7 @@ def forks(server):
     if "forkserver" not in multiprocessing.get_all_start_methods():
         pytest.skip("processes cannot be forked here")
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["steelyard.flows.cycle", "steelyard.gates.judging"])
+    context.set_forkserver_preload(["steelyard.flows.cycle", "steelyard.gates.gate"])
     return context
 
 

@@ -13,7 +13,7 @@ from steelyard.flows.server import prefect_api
 from steelyard.report.comparison import compare_runs
 from steelyard.report.export import export
 from steelyard.store.catalog import Store
-from steelyard.store.stored_run import StoredRun
+from steelyard.store.stored_run import StoredWeighting
 
 
 def demo(arguments: Namespace) -> int:
@@ -33,10 +33,10 @@ def demo(arguments: Namespace) -> int:
         revised = revise_cycles(survey, [], store, "new population estimates")
     if status := say_revision(store, revised, arguments.json):
         return status
-    latest = StoredRun(store, MONTHS[-1])
+    latest = StoredWeighting(store, MONTHS[-1])
     export(latest, folder / "out")
     if not arguments.json:
         say("")
-        say_comparison(compare_runs(store, latest.parent or latest.name, latest.name))
+        say_comparison(compare_runs(store, latest.entry["parent"] or latest.name, latest.name))
         say("", f"The weights, estimates and report of {latest.name} are in {folder / 'out'}.")
     return 0

@@ -5,14 +5,14 @@ from pathlib import Path
 
 from steelyard.cli.options import page_path, store_of
 from steelyard.cli.output import say, say_json
-from steelyard.files.durable import write_text
+from steelyard.files.atomic_writes import write_text
 from steelyard.report.export import export as export_run
 from steelyard.report.run_report import run_report
-from steelyard.store.stored_run import StoredRun
+from steelyard.store.stored_run import StoredWeighting
 
 
 def export(arguments: Namespace) -> None:
-    run = StoredRun(store_of(arguments), arguments.run)
+    run = StoredWeighting(store_of(arguments), arguments.run)
     files = [str(path) for path in export_run(run, Path(arguments.out), arguments.format)]
     if arguments.json:
         say_json({"run": run.name, "files": files})

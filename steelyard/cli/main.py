@@ -79,7 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     new.add_argument("new", metavar="RUN")
     new.add_argument("--out", metavar="PATH", help="write a report: an .html file or a folder")
 
-    new = command("change", "changes", "estimate the change between two cycles")
+    new = command("change", "over_time", "estimate the change between two cycles")
     new.add_argument("old", metavar="RUN", help=_RUN)
     new.add_argument("new", metavar="RUN")
 

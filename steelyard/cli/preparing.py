@@ -7,15 +7,15 @@ from pathlib import Path
 from steelyard.cli.options import refuse_options, store_of, survey_of
 from steelyard.cli.output import say, say_json
 from steelyard.errors import Problems, SteelyardError, counted, listing
-from steelyard.files.durable import write_text
-from steelyard.files.readers import read_file
+from steelyard.files.atomic_writes import write_text
+from steelyard.files.formats.readers import read_file
 from steelyard.files.recipe_file import load_survey
 from steelyard.files.table import Wanted
 from steelyard.gates.suites import check_gate_settings
 from steelyard.schemas.cycles import check_cycle
 from steelyard.schemas.json_schema import recipe_schema
 from steelyard.schemas.sources import SourceSettings
-from steelyard.survey.drafting import Draft
+from steelyard.survey.recipe_template import Draft
 from steelyard.survey.weigh import weigh_survey
 
 
@@ -30,7 +30,7 @@ def check(arguments: Namespace) -> None:
     if arguments.json:
         say_json({"cycle": cycle, "problems": [], "notes": result.notes})
         return
-    units, replicates = len(result.weights), len(result._chain.replicates)
+    units, replicates = len(result.chain.units), len(result.chain.replicates)
     say(
         f"No problems: {counted(units, 'unit')} can be weighted, in the full sample and in "
         f"{counted(replicates, 'replicate')}.",

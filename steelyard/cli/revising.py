@@ -10,7 +10,7 @@ from steelyard.cli.summaries import say_problems, say_run
 from steelyard.errors import counted, listing
 from steelyard.flows.launch import revise_cycles
 from steelyard.flows.outcomes import Outcome, describe_outcomes
-from steelyard.production.revision import plan_revisions
+from steelyard.production.revision_plan import plan_revisions
 from steelyard.report.comparison import compare_runs, revised_series
 from steelyard.store.catalog import Store
 from steelyard.store.database import Row
@@ -68,7 +68,7 @@ def say_revision(store: Store, outcomes: Sequence[Outcome], as_json: bool) -> in
 def compare(arguments: Namespace) -> None:
     comparison = compare_runs(store_of(arguments), arguments.old, arguments.new)
     if arguments.out:
-        from steelyard.files.durable import write_text
+        from steelyard.files.atomic_writes import write_text
         from steelyard.report.revision_report import revision_report
 
         path = page_path(arguments.out, "comparison.html")

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from steelyard.cli.options import refuse_options
 from steelyard.cli.output import say, say_json, say_table
-from steelyard.studies.catalog import DEFAULT_SEED, run_study
-from steelyard.studies.measures import TOLERANCE, Measure, Row, Table
+from steelyard.studies.papers import DEFAULT_SEED, run_study
+from steelyard.studies.performance import TOLERANCE, Measure, Row, Table
 
 _WIDTH = 100
 _LEGEND = (

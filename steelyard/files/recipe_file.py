@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from steelyard.errors import SteelyardError
-from steelyard.files.decoding import check_exists, read_text
+from steelyard.files.formats.decoding import check_exists, read_text
 from steelyard.schemas.cycles import DEFAULT_CYCLE, filled_in
 from steelyard.schemas.recipe import Recipe, parse_recipe
 from steelyard.schemas.sources import SourceSettings

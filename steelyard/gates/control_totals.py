@@ -14,9 +14,9 @@ from steelyard.gates.evidence import Passage
 from steelyard.gates.gaps import Totals
 from steelyard.gates.membership import Classes, Key, class_label, crossed, merged
 from steelyard.methods.arrays import Index, matrix, quotient, sums_by
-from steelyard.methods.codes import Categories, folded
-from steelyard.methods.controls import Control, control_label
-from steelyard.methods.units import INELIGIBLE
+from steelyard.methods.calibration.controls import Control, control_label
+from steelyard.methods.sampling.codes import Categories, folded
+from steelyard.methods.sampling.units import INELIGIBLE
 from steelyard.schemas.steps import CalibrateSettings
 from steelyard.store.restoring import stored_controls
 

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from steelyard.files.duck import quoted
-from steelyard.files.sample import AS_NUMBER
+from steelyard.files.cleaning.sample import AS_NUMBER
+from steelyard.files.cleaning.values import as_categories
+from steelyard.files.sql import quoted
 from steelyard.files.table import whole
-from steelyard.files.values import as_categories
 from steelyard.methods.arrays import Index, Mask, Vector
-from steelyard.methods.codes import Categories
-from steelyard.schemas.design import STATUSES
+from steelyard.methods.sampling.codes import Categories
 from steelyard.schemas.recipe import Recipe
+from steelyard.schemas.sample_design import STATUSES
 from steelyard.store.database import Database
 from steelyard.store.restoring import stored_weights
 

@@ -9,7 +9,7 @@ from steelyard.gates.evidence import Passage
 from steelyard.gates.gaps import Gaps, Totals, misplaced, named, relative
 from steelyard.gates.membership import Classes, classes_by, households, merged, one_class
 from steelyard.methods.arrays import Vector, quotient, sums_by
-from steelyard.methods.controls import control_label
+from steelyard.methods.calibration.controls import control_label
 from steelyard.schemas.steps import (
     CalibrateSettings,
     ClassStepSettings,

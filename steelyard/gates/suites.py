@@ -88,7 +88,7 @@ def check_gate_settings(recipe: Recipe) -> None:
         elif settings.replicate_limit is not None and (name, REPLICATES) not in applied:
             problems.add(f"Recipe, checks > {name}: no replicates are held to `replicate_limit`.")
     for expectation in recipe.checks.expectations:
-        from steelyard.gates.own import build_own
+        from steelyard.gates.user_expectations import build_own
 
         with problems.collect():
             build_own(expectation)

@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from steelyard.errors import MissingInput, SteelyardError, Unweightable
-from steelyard.methods.chain import Chain
+from steelyard.methods.engine.chain import Chain
 from steelyard.schemas.recipe import Recipe
 from steelyard.store.catalog import COMPLETED, FAILED, Store
 from steelyard.store.database import Database, StoreError

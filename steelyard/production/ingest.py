@@ -7,11 +7,11 @@ from importlib.metadata import version
 from pathlib import Path
 
 from steelyard.errors import MissingInput, Problems, SteelyardError
-from steelyard.files.decoding import check_exists
-from steelyard.files.durable import file_hash
+from steelyard.files.atomic_writes import file_hash
+from steelyard.files.formats.decoding import check_exists
 from steelyard.files.recipe_file import Survey, load_survey
 from steelyard.gates.suites import check_gate_settings
-from steelyard.methods.status import overall_status
+from steelyard.methods.sampling.status import overall_status
 from steelyard.methods.variance.applicability import check_variances
 from steelyard.methods.version import METHODS_VERSION
 from steelyard.production.draft import Draft, StageFailed
@@ -20,7 +20,7 @@ from steelyard.store.catalog import COMPLETED, signature
 from steelyard.store.database import Row
 from steelyard.store.fingerprints import digest
 from steelyard.store.saving import save_controls, save_notes, save_sample
-from steelyard.survey.fitting import control_notes, fit_full_sample, sample_notes
+from steelyard.survey.assembly import control_notes, fit_full_sample, sample_notes
 from steelyard.survey.inputs import load_inputs
 
 _PACKAGES = ("steelyard", "numpy", "scipy", "pyarrow", "duckdb", "prefect", "great_expectations")

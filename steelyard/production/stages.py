@@ -5,17 +5,17 @@ from dataclasses import replace
 from functools import partial
 
 from steelyard.errors import Problems
-from steelyard.methods.diagnostics import diagnose
-from steelyard.methods.estimates.explained import influential_psus, stage_effect
-from steelyard.methods.estimates.table import analyse, precision_notes, tabulate
+from steelyard.methods.engine.diagnostics import diagnose
+from steelyard.methods.engine.sweep import Execution
+from steelyard.methods.estimates.rows import analyse, precision_notes, tabulate
+from steelyard.methods.estimates.stage_effects import influential_psus, stage_effect
 from steelyard.methods.estimates.targets import build_targets
-from steelyard.methods.sweep import Execution
 from steelyard.production.draft import Draft
 from steelyard.progress import announce
 from steelyard.schemas.recipe import BASE, ESTIMATES
 from steelyard.store.restoring import stored_inputs
 from steelyard.store.saving import copy_stage, save_notes, save_stage
-from steelyard.survey.fitting import base_chain, outcome_notes
+from steelyard.survey.assembly import base_chain, outcome_notes
 from steelyard.survey.remedies import suggesting_fay
 
 scheduling: ContextVar[Execution] = ContextVar("scheduling", default=Execution())  # noqa: B039

@@ -11,14 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from steelyard.errors import Problems, SteelyardError, counted
-from steelyard.files.durable import file_hash
+from steelyard.files.atomic_writes import file_hash
 from steelyard.methods.arrays import Block
-from steelyard.methods.chain import Chain
-from steelyard.methods.estimates.replicated import ReplicateTotals
-from steelyard.methods.estimates.table import Columns, estimate
+from steelyard.methods.engine.chain import Chain
+from steelyard.methods.engine.sweep import sweep
+from steelyard.methods.estimates.replicate_totals import ReplicateTotals
+from steelyard.methods.estimates.rows import Columns, estimate
 from steelyard.methods.estimates.targets import Distribution, build_targets
 from steelyard.methods.replicates.factors import Replicates
-from steelyard.methods.sweep import sweep
 from steelyard.methods.version import METHODS_VERSION
 from steelyard.schemas.recipe import Recipe
 from steelyard.store.catalog import COMPLETED, Store
@@ -32,7 +32,7 @@ from steelyard.store.restoring import (
     stored_replicates,
     stored_weights,
 )
-from steelyard.survey.fitting import base_chain
+from steelyard.survey.assembly import base_chain
 from steelyard.survey.inputs import Inputs
 
 _TOLERANCE = 1e-7

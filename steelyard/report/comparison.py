@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from steelyard.methods.controls import Control
+from steelyard.methods.calibration.controls import Control
 from steelyard.store.catalog import COMPLETED, Store
 from steelyard.store.database import Database, Row
 from steelyard.store.fingerprints import control_keys

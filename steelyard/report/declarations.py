@@ -4,7 +4,7 @@ import json
 import textwrap
 from typing import Any
 
-from steelyard.files.writers import variable_names
+from steelyard.files.formats.writers import variable_names
 
 _R_READERS = {
     "csv": 'read.csv({}, colClasses = c("character", rep("numeric", {})),\n'

@@ -11,13 +11,13 @@ import pandas as pd
 import pyarrow as pa
 
 from steelyard.errors import SteelyardError
-from steelyard.files.durable import replacing, write_text
-from steelyard.files.writers import write_table, write_workbook
+from steelyard.files.atomic_writes import replacing, write_text
+from steelyard.files.formats.writers import write_table, write_workbook
 from steelyard.progress import announce
 from steelyard.report.declarations import in_r, in_stata
 from steelyard.report.run_report import run_report
-from steelyard.store.stored_run import StoredRun
-from steelyard.survey.result import replicate_tables
+from steelyard.store.stored_run import StoredWeighting
+from steelyard.survey.result import Result
 
 REPORT, DESIGN = "report.html", "replicate_design.json"
 # For each format, the endings of the weights, the replicate weights and the estimates.
@@ -40,12 +40,12 @@ _OWN = {
 }
 
 
-def _design(run: StoredRun, weights_file: str, replicates_file: str) -> dict[str, Any]:
-    replicates = run._chain.replicates
+def _design(run: StoredWeighting, weights_file: str, replicates_file: str) -> dict[str, Any]:
+    replicates = run.chain.replicates
     return {
         "run": run.name,
-        "sha256": run._entry["sha256"],
-        "id": run._recipe.design.id,
+        "sha256": run.entry["sha256"],
+        "id": run.recipe.design.id,
         "method": replicates.method,
         "count": len(replicates),
         "centre": replicates.centre,
@@ -56,13 +56,13 @@ def _design(run: StoredRun, weights_file: str, replicates_file: str) -> dict[str
     }
 
 
-def _replicates(run: StoredRun) -> Iterator[pa.Table]:
+def _replicates(run: StoredWeighting) -> Iterator[pa.Table]:
     done = 0
-    for part in replicate_tables(run):
+    for part in run.replicate_tables():
         done += part.num_rows
         yield part
         del part
-        announce("export", done, len(run.weights))
+        announce("export", done, len(run.chain.units))
 
 
 def _text(text: str) -> Callable[[Path], object]:
@@ -73,10 +73,10 @@ def _frame(frame: pd.DataFrame) -> Callable[[Path], object]:
     return partial(write_table, parts=[pa.Table.from_pandas(frame, preserve_index=False)])
 
 
-def _writers(run: StoredRun, form: str | None) -> dict[str, Callable[[Path], object]]:
+def _writers(run: StoredWeighting, form: str | None) -> dict[str, Callable[[Path], object]]:
     weights, replicates, estimates = map("{}.{}".format, _TABLES, _ENDINGS[form])
-    design = _design(run, weights, replicates)
-    writers = {weights: _frame(run.weights), estimates: _frame(run.estimates)}
+    design, result = _design(run, weights, replicates), Result(run)
+    writers = {weights: _frame(result.weights), estimates: _frame(result.estimates)}
     if form == "xlsx":
         about = pd.DataFrame(
             [(k, v) for k, v in design.items() if k != "scales"], columns=["key", "value"]
@@ -84,23 +84,23 @@ def _writers(run: StoredRun, form: str | None) -> dict[str, Callable[[Path], obj
         scales = pd.DataFrame(
             {"replicate": range(1, design["count"] + 1), "scale": design["scales"]}
         )
-        sheets = {"estimates": run.estimates, "design": about, "scales": scales}
+        sheets = {"estimates": result.estimates, "design": about, "scales": scales}
         writers[estimates] = partial(write_workbook, sheets=sheets)
     if design["count"]:
         writers[replicates] = partial(write_table, parts=_replicates(run))
-        writers["design.R"] = _text(in_r(design, len(run._recipe.stages())))
+        writers["design.R"] = _text(in_r(design, len(run.recipe.stages())))
         writers["design.do"] = _text(in_stata(design))
     writers[DESIGN] = _text(json.dumps(design, indent=2) + "\n")
-    return writers | {REPORT: _text(run_report(run._store, run.name))}
+    return writers | {REPORT: _text(run_report(run.store, run.name))}
 
 
-def _holds_another_run(folder: Path, run: StoredRun) -> bool:
+def _holds_another_run(folder: Path, run: StoredWeighting) -> bool:
     with suppress(OSError, ValueError, KeyError, TypeError):
-        return bool(json.loads((folder / DESIGN).read_bytes())["sha256"] != run._entry["sha256"])
+        return bool(json.loads((folder / DESIGN).read_bytes())["sha256"] != run.entry["sha256"])
     return False
 
 
-def export(run: StoredRun, folder: Path, form: str | None = None) -> list[Path]:
+def export(run: StoredWeighting, folder: Path, form: str | None = None) -> list[Path]:
     """Write every file under a temporary name first, so that a failure leaves the old set whole."""
     writers = _writers(run, form)
     # Files that another run's export left would pass for this one's.
@@ -117,7 +117,7 @@ def export(run: StoredRun, folder: Path, form: str | None = None) -> list[Path]:
     return [folder / name for name in writers]
 
 
-def export_failure(run: StoredRun, folder: Path) -> None:
+def export_failure(run: StoredWeighting, folder: Path) -> None:
     """A failed run has only its report, which must not pass for that of earlier weights."""
     name = f"report-{run.name}.html" if any(folder.glob("weights.*")) else REPORT
-    write_text(folder / name, run_report(run._store, run.name))
+    write_text(folder / name, run_report(run.store, run.name))

@@ -3,7 +3,7 @@
 from typing import Any
 
 from steelyard.schemas.cycles import DEFAULT_CYCLE
-from steelyard.schemas.design import STATUSES
+from steelyard.schemas.sample_design import STATUSES
 from steelyard.store.catalog import Store
 from steelyard.store.database import Database, Row, StoreError
 

@@ -81,7 +81,7 @@ def stage_estimates(run: Database) -> list[Row]:
 
 def _replicate_factors(run: Database, unit: int, replicate: int) -> list[Row]:
     """The unit's factor in each stage. The store has parameters, so the steps are rebuilt."""
-    from steelyard.methods.sweep import Replicator
+    from steelyard.methods.engine.sweep import Replicator
     from steelyard.store.restoring import stored_chain, stored_recipe
 
     chain = stored_chain(run, stored_recipe(run))

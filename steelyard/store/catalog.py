@@ -14,7 +14,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from steelyard.errors import SteelyardError, listing
-from steelyard.files.durable import file_hash, move_into_place
+from steelyard.files.atomic_writes import file_hash, move_into_place
 from steelyard.schemas.cycles import DEFAULT_CYCLE, cycle_order, split_run
 from steelyard.store.database import Database, Row, StoreError, storage
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import duckdb
 
 from steelyard.errors import SteelyardError
-from steelyard.files.duck import connect, literal, quoted
+from steelyard.files.sql import connect, literal, quoted
 from steelyard.schemas.tables import FORMAT_VERSION, definition
 
 if TYPE_CHECKING:

@@ -7,15 +7,15 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from steelyard.files.sample import Sample
+from steelyard.files.cleaning.sample import Sample
 from steelyard.files.table import Table, whole
 from steelyard.methods.arrays import Block, Vector
-from steelyard.methods.chain import Chain
-from steelyard.methods.controls import Control
-from steelyard.methods.design import build_design
+from steelyard.methods.calibration.controls import Control
+from steelyard.methods.engine.chain import Chain
 from steelyard.methods.replicates.factors import Replicates
-from steelyard.schemas.design import STATUSES
+from steelyard.methods.sampling.design import build_design
 from steelyard.schemas.recipe import BASE, Recipe, parse_recipe
+from steelyard.schemas.sample_design import STATUSES
 from steelyard.store.database import Database, StoreError
 from steelyard.survey.inputs import Inputs
 

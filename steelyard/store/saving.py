@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from steelyard.files.sample import Sample
+from steelyard.files.cleaning.sample import Sample
 from steelyard.methods.arrays import Block, Index
-from steelyard.methods.chain import Chain, Stage
-from steelyard.methods.controls import Control
-from steelyard.methods.diagnostics import Diagnostics
-from steelyard.schemas.design import STATUSES
+from steelyard.methods.calibration.controls import Control
+from steelyard.methods.engine.chain import Chain, Stage
+from steelyard.methods.engine.diagnostics import Diagnostics
 from steelyard.schemas.recipe import BASE, Recipe, parse_recipe
+from steelyard.schemas.sample_design import STATUSES
 from steelyard.store.database import Database
 from steelyard.store.fingerprints import checks_fingerprint, column_hashes, requests_fingerprint
 from steelyard.survey.inputs import is_used

@@ -4,64 +4,76 @@ from functools import cached_property
 from os import PathLike
 
 import pandas as pd
+import pyarrow as pa
 
 from steelyard.errors import SteelyardError
-from steelyard.files.duck import quoted
-from steelyard.methods.chain import Chain
+from steelyard.files.sql import quoted
+from steelyard.files.table import whole
+from steelyard.methods.arrays import Vector
+from steelyard.methods.engine.chain import Chain
 from steelyard.store.audit import audit_tables
 from steelyard.store.catalog import COMPLETED, Store
 from steelyard.store.database import Database
 from steelyard.store.restoring import stored_chain, stored_recipe, stored_weights
 from steelyard.survey.result import Result
+from steelyard.survey.weighting import Weighting
 
 
-class StoredRun(Result):
-    """A run in a store. Its tables are read when they are first used."""
+class StoredWeighting(Weighting):
+    """Its tables are read when they are first used."""
 
     def __init__(self, store: Store, name: str) -> None:
-        entry = store.find(name)
-        self._store, self._entry = store, entry
-        self.name: str = entry["run"]
-        self.cycle: str = entry["cycle"]
-        self.state: str = entry["state"]
-        self.parent: str | None = entry["parent"]
+        self.store, self.entry = store, store.find(name)
+        self.name: str = self.entry["run"]
         with store.open(self.name) as run:
-            self._recipe = stored_recipe(run)
-            self._notes = run.column("SELECT note FROM notes")
+            notes = run.column("SELECT note FROM notes")
+            super().__init__(stored_recipe(run), self.entry["cycle"], notes)
 
     def _completed(self) -> Database:
-        if self.state != COMPLETED:
+        if self.entry["state"] != COMPLETED:
             raise SteelyardError(f"Run {self.name} failed, so it has no weights or estimates.")
-        return self._store.open(self.name)
+        return self.store.open(self.name)
 
     @cached_property
-    def _chain(self) -> Chain:  # type: ignore[override]
+    def chain(self) -> Chain:
         with self._completed() as run:
-            return stored_chain(run, self._recipe)
+            return stored_chain(run, self.recipe)
 
-    @cached_property
-    def weights(self) -> pd.DataFrame:
+    def ids(self) -> dict[str, pa.Array]:
         with self._completed() as run:
-            ids = run.table(f"SELECT {quoted(self._recipe.design.id)} FROM sample ORDER BY _unit")
-            stages = {stage: stored_weights(run, stage) for stage in self._recipe.stages()}
-        final = stages[self._recipe.stages()[-1]]
-        return pd.DataFrame({self._recipe.design.id: ids[0].to_pandas(), **stages, "weight": final})
+            ids = run.table(f"SELECT {quoted(self.recipe.design.id)} FROM sample ORDER BY _unit")
+        return {self.recipe.design.id: whole(ids[0])}
 
-    @cached_property
+    def stage_weights(self) -> dict[str, Vector]:
+        with self._completed() as run:
+            return {stage: stored_weights(run, stage) for stage in self.recipe.stages()}
+
     def estimates(self) -> pd.DataFrame:
         with self._completed() as run:
             return run.table("FROM estimates").to_pandas()
+
+
+class StoredRun(Result):
+    """A run in a store."""
+
+    def __init__(self, store: Store, name: str) -> None:
+        self._stored = StoredWeighting(store, name)
+        super().__init__(self._stored)
+        self.name: str = self._stored.name
+        self.cycle: str = self._stored.cycle
+        self.state: str = self._stored.entry["state"]
+        self.parent: str | None = self._stored.entry["parent"]
 
     def audit(
         self, stage: str | None = None, unit: object = None, replicate: int = 0
     ) -> dict[str, pd.DataFrame]:
         """The tables that `steelyard audit` shows, by name."""
-        with self._store.open(self.name) as run:
+        with self._stored.store.open(self.name) as run:
             tables = audit_tables(run, stage, unit, replicate)
         return {name: pd.DataFrame(rows) for name, rows in tables.items()}
 
     def __repr__(self) -> str:
-        return f"<Run {self.name} of {self._recipe.survey}: {self.state}>"
+        return f"<Run {self.name} of {self._stored.recipe.survey}: {self.state}>"
 
 
 def open_run(

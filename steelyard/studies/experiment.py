@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from steelyard.studies.measures import Published, Table, mean_of, tabulate
+from steelyard.studies.performance import Published, Table, mean_of, tabulate
 from steelyard.studies.weighing import Key, Trial
 
 

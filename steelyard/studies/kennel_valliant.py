@@ -8,11 +8,11 @@ import numpy as np
 from numpy.random import Generator
 
 from steelyard.errors import SteelyardError
-from steelyard.methods.controls import Control
+from steelyard.methods.calibration.controls import Control
 from steelyard.schemas.recipe import Recipe
 from steelyard.studies.experiment import Experiment, Study
 from steelyard.studies.kennel_valliant_figures import SIMULATED, THIRD_GRADE, Figures
-from steelyard.studies.measures import Published
+from steelyard.studies.performance import Published
 from steelyard.studies.sampling import Population
 from steelyard.studies.third_grade import NOT_GIVEN, SOURCE
 from steelyard.studies.weighing import (

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from steelyard.studies.experiment import Experiment, Study
-from steelyard.studies.measures import Published
+from steelyard.studies.performance import Published
 from steelyard.studies.sampling import STRATIFIED, Population
 from steelyard.studies.third_grade import NOT_GIVEN
 from steelyard.studies.weighing import Trial, as_sample, counts_of, study_recipe, weigh_sample

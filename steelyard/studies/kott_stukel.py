@@ -7,11 +7,11 @@ from numpy.random import Generator
 from scipy import special
 
 from steelyard.methods.replicates import build_replicates
-from steelyard.schemas.design import ReplicateSettings
 from steelyard.schemas.recipe import Recipe
+from steelyard.schemas.sample_design import ReplicateSettings
 from steelyard.studies.experiment import Experiment, Study
 from steelyard.studies.faulty_jackknives import FIXED, RECOUNTED, faulty_jackknives
-from steelyard.studies.measures import Published
+from steelyard.studies.performance import Published
 from steelyard.studies.sampling import STRATIFIED, Population, ranks_at_random
 from steelyard.studies.weighing import (
     AS_FAY,

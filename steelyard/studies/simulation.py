@@ -14,10 +14,10 @@ from functools import partial
 import numpy as np
 
 from steelyard.errors import SteelyardError
-from steelyard.methods.threads import available_threads, single_threaded_blas
+from steelyard.methods.engine.threads import available_threads, single_threaded_blas
 from steelyard.progress import announce
 from steelyard.studies.experiment import Experiment
-from steelyard.studies.measures import Table
+from steelyard.studies.performance import Table
 from steelyard.studies.weighing import Trial
 
 _BATCH = 25

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from steelyard.errors import Problems, SteelyardError, listing
-from steelyard.files.readers import read_file
+from steelyard.files.cleaning.values import plain, to_numbers
+from steelyard.files.formats.readers import read_file
 from steelyard.files.table import Wanted
-from steelyard.files.values import plain, to_numbers
 from steelyard.methods.arrays import Vector, ranks, representatives, varies_within
 from steelyard.studies.sampling import Population
 

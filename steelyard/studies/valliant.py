@@ -6,11 +6,11 @@ import numpy as np
 from numpy.random import Generator
 
 from steelyard.methods.arrays import Index, Vector
-from steelyard.methods.units import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN
-from steelyard.schemas.design import STATUSES
+from steelyard.methods.sampling.units import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN
 from steelyard.schemas.recipe import Recipe
+from steelyard.schemas.sample_design import STATUSES
 from steelyard.studies.experiment import Experiment, Study
-from steelyard.studies.measures import Published
+from steelyard.studies.performance import Published
 from steelyard.studies.weighing import (
     AS_FAY,
     FAY_JACKKNIFE,

@@ -10,19 +10,19 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from steelyard.errors import Problems, SteelyardError
-from steelyard.files.sample import Sample
+from steelyard.files.cleaning.sample import Sample
 from steelyard.methods.arrays import Index
-from steelyard.methods.chain import Chain
-from steelyard.methods.controls import Control
-from steelyard.methods.estimates.table import analyse
+from steelyard.methods.calibration.controls import Control
+from steelyard.methods.engine.chain import Chain
+from steelyard.methods.engine.sweep import Execution
+from steelyard.methods.engine.threads import map_in_order
+from steelyard.methods.estimates.rows import analyse
 from steelyard.methods.estimates.targets import build_targets
-from steelyard.methods.sweep import Execution
-from steelyard.methods.threads import map_in_order
 from steelyard.methods.variance import variances
 from steelyard.methods.variance.analysis import Analysis, Variance
 from steelyard.methods.variance.applicability import check_variances
 from steelyard.schemas.recipe import Recipe, parse_recipe
-from steelyard.survey.fitting import fit_full_sample
+from steelyard.survey.assembly import fit_full_sample
 from steelyard.survey.inputs import Inputs
 
 Columns = Mapping[str, NDArray[Any]]

@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from steelyard.methods.arrays import Vector
 from steelyard.studies.experiment import Experiment, Study
-from steelyard.studies.measures import Published, Table, tabulate
+from steelyard.studies.performance import Published, Table, tabulate
 from steelyard.studies.sampling import STRATIFIED, Population
 from steelyard.studies.weighing import Trial, as_sample, counts_of, study_recipe, weigh_sample
 from steelyard.survey.inputs import Inputs

@@ -7,16 +7,21 @@ import pandas as pd
 
 from steelyard.errors import SteelyardError
 from steelyard.methods.arrays import Index, Vector
-from steelyard.methods.chain import Chain
-from steelyard.methods.estimates.change import psu_correlations, replicate_correlations, shared_psus
+from steelyard.methods.engine.chain import Chain
+from steelyard.methods.engine.threads import single_threaded_blas
 from steelyard.methods.estimates.intervals import reach
+from steelyard.methods.estimates.overlap import (
+    psu_correlations,
+    replicate_correlations,
+    shared_psus,
+)
+from steelyard.methods.estimates.pairing import are_paired
 from steelyard.methods.estimates.targets import Targets, build_targets
-from steelyard.methods.replicates.pairing import are_paired
-from steelyard.methods.threads import single_threaded_blas
 from steelyard.methods.variance import ESTIMATORS
-from steelyard.schemas.design import ReplicateSettings
 from steelyard.schemas.recipe import Recipe
-from steelyard.survey.result import Result
+from steelyard.schemas.sample_design import ReplicateSettings
+from steelyard.survey.result import Result, weighting_of
+from steelyard.survey.weighting import Weighting
 
 _KEY = ["name", "domain"]
 _LATER = "later stages, phases and responses are taken as independent between the cycles"
@@ -31,8 +36,9 @@ def _variance_name(recipe: Recipe) -> str:
     return names[0]
 
 
-def _rows(result: Result) -> pd.DataFrame:
-    rows = result.estimates[result.estimates.variance == _variance_name(result._recipe)]
+def _rows(result: Weighting) -> pd.DataFrame:
+    rows = result.estimates()
+    rows = rows[rows.variance == _variance_name(result.recipe)]
     return rows.reset_index(drop=True)[[*_KEY, "value", "se", "df", "note"]].reset_index(
         names="row"
     )
@@ -49,10 +55,10 @@ def _numbers_its_psus(recipe: Recipe) -> bool:
 
 
 def _correlations(
-    results: tuple[Result, Result], targets: list[Targets]
+    results: tuple[Weighting, Weighting], targets: list[Targets]
 ) -> tuple[Vector, int, str]:
     """Each pair's correlation, the number of shared PSUs, and what a reader should know."""
-    recipes, chains = [r._recipe for r in results], [r._chain for r in results]
+    recipes, chains = [r.recipe for r in results], [r.chain for r in results]
     shared: tuple[Index, Index] = (np.zeros(0, dtype=int), np.zeros(0, dtype=int))
     if not (numbered := any(map(_numbers_its_psus, recipes))):
         shared = shared_psus(chains[0].design, chains[1].design)
@@ -94,18 +100,18 @@ def change(old: Result, new: Result) -> pd.DataFrame:
     It follows the replicates where those are paired. Otherwise PSUs are matched by their stratum's
     codes and their own. `se_independent` is the standard error that ignores the overlap.
     """
-    results = old, new
-    if len({len(result._chain.design.psus.columns) for result in results}) > 1:
+    results = weighting_of(old), weighting_of(new)
+    if len({len(result.chain.design.psus.columns) for result in results}) > 1:
         raise SteelyardError("The two designs name their PSUs by different numbers of columns.")
-    asked = [{(e.name, e.by): e for e in result._recipe.estimates} for result in results]
+    asked = [{(e.name, e.by): e for e in result.recipe.estimates} for result in results]
     for key in asked[0].keys() & asked[1].keys():
         if asked[0][key] != asked[1][key]:
             raise SteelyardError(f"The two recipes define the estimate '{key[0]}' differently.")
-    both = _rows(old).merge(_rows(new), on=_KEY, suffixes=("_old", "_new"))
+    both = _rows(results[0]).merge(_rows(results[1]), on=_KEY, suffixes=("_old", "_new"))
     if both.empty:
         raise SteelyardError("The two runs have no estimate in common.")
     targets = [
-        build_targets(result._chain, result._recipe.estimates).select(both[f"row_{side}"].tolist())
+        build_targets(result.chain, result.recipe.estimates).select(both[f"row_{side}"].tolist())
         for result, side in zip(results, ("old", "new"), strict=True)
     ]
     with single_threaded_blas():

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from steelyard.errors import Problems, SteelyardError
-from steelyard.files.controls import read_controls, wanted_in
-from steelyard.files.readers import read_file, read_frame
+from steelyard.files.cleaning.sample import Sample, clean_sample, columns_to_load
+from steelyard.files.controls.control_table import read_controls, wanted_in
+from steelyard.files.formats.readers import read_file, read_frame
 from steelyard.files.recipe_file import Survey
-from steelyard.files.sample import Sample, clean_sample, columns_to_load
 from steelyard.files.table import Table, Wanted
-from steelyard.methods.controls import Control
+from steelyard.methods.calibration.controls import Control
 from steelyard.schemas.recipe import Recipe
 from steelyard.schemas.sources import ControlsSettings, SourceSettings
 

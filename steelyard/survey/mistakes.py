@@ -5,11 +5,11 @@ import re
 import numpy as np
 
 from steelyard.errors import counted, listing
-from steelyard.files.sample import Sample
+from steelyard.files.cleaning.sample import Sample
 from steelyard.files.table import name_key
 from steelyard.methods.arrays import Mask, Vector, combine, count_of, representatives, varies_within
-from steelyard.methods.chain import Chain
-from steelyard.methods.design import Design
+from steelyard.methods.engine.chain import Chain
+from steelyard.methods.sampling.design import Design
 from steelyard.schemas.recipe import Recipe
 
 _NUMBERED = re.compile(r"\{n(?::0\d)?\}")

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from steelyard.errors import ReplicateFailed, SteelyardError, Unweightable
-from steelyard.methods.chain import Chain
+from steelyard.methods.engine.chain import Chain
+from steelyard.methods.engine.sweep import Execution, sweep
 from steelyard.methods.replicates import build_replicates
-from steelyard.methods.sweep import Execution, sweep
 from steelyard.schemas.recipe import Recipe
 
 _FAYS = (0.3, 0.5, 0.7, 0.9, 0.99)

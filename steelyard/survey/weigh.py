@@ -7,14 +7,15 @@ from typing import Any
 
 from steelyard.errors import Problems
 from steelyard.files.recipe_file import Survey, load_survey
-from steelyard.methods.estimates.table import estimate, precision_notes
-from steelyard.methods.sweep import Execution
+from steelyard.methods.engine.sweep import Execution
+from steelyard.methods.estimates.rows import estimate, precision_notes
 from steelyard.progress import announce
 from steelyard.schemas.cycles import check_cycle
-from steelyard.survey.fitting import control_notes, fit_full_sample, outcome_notes, sample_notes
+from steelyard.survey.assembly import control_notes, fit_full_sample, outcome_notes, sample_notes
 from steelyard.survey.inputs import load_inputs
 from steelyard.survey.remedies import suggesting_fay
 from steelyard.survey.result import Result
+from steelyard.survey.weighting import ComputedWeighting, Weighting
 
 
 def weigh(
@@ -31,15 +32,15 @@ def weigh(
     make the mathematics wrong raises `SteelyardError`.
     """
     survey = load_survey(recipe)
-    result = weigh_survey(survey, check_cycle(cycle), Problems(), sample, controls)
+    weighting = weigh_survey(survey, check_cycle(cycle), Problems(), sample, controls)
     if survey.recipe.given("checks"):
-        result._notes.append("The recipe's `checks` are gates of a run, and were not applied.")
-    return result
+        weighting.notes.append("The recipe's `checks` are gates of a run, and were not applied.")
+    return Result(weighting)
 
 
 def weigh_survey(
     survey: Survey, cycle: str, problems: Problems, sample: Any = None, controls: Any = None
-) -> Result:
+) -> Weighting:
     recipe = survey.recipe
     inputs = load_inputs(survey, cycle, problems, sample, controls)
     chain = fit_full_sample(recipe, inputs, problems)
@@ -51,6 +52,5 @@ def weigh_survey(
     notes = sample_notes(recipe, inputs)
     notes += control_notes(recipe, inputs.controls, inputs.control_notes)
     notes += [note for stage in chain.stages for note in stage.notes]
-    return Result(
-        recipe, chain, estimates, notes + outcome_notes(recipe, chain) + precision_notes(estimates)
-    )
+    notes += outcome_notes(recipe, chain) + precision_notes(estimates)
+    return ComputedWeighting(recipe, cycle, notes, chain, estimates)

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import steelyard
-from steelyard.files.periods import of_cycle, period_of
+from steelyard.files.controls.periods import of_cycle, period_of
 
 from support import controls_in, make_sample, refusal
 

@@ -15,8 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import steelyard
-from steelyard.files import decoding, delimited
-from steelyard.files.readers import read_file
+from steelyard.files.formats import decoding, delimited
+from steelyard.files.formats.readers import read_file
 from steelyard.files.table import Wanted
 
 from support import STATUS, make_controls, make_recipe, make_sample, weigh

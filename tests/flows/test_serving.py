@@ -16,7 +16,7 @@ import pytest
 
 import steelyard
 from steelyard.flows import monthly_flow
-from steelyard.production.watching import newly_revised
+from steelyard.production.arrivals import newly_revised
 from steelyard.schemas.schedule import ScheduleSettings
 from steelyard.store.catalog import Store
 
@@ -42,7 +42,7 @@ def test_the_cycle_is_the_month_before_the_scheduled_date_in_its_time_zone():
 
 
 def test_late_inputs_are_retried_and_bad_data_is_not(bench, monkeypatch):
-    monkeypatch.setattr("steelyard.production.watching.QUIET", 0.01)
+    monkeypatch.setattr("steelyard.production.arrivals.QUIET", 0.01)
     sample = make_sample()
     bench.write(sample, cycles=["early"], schedule={"retries": 200, "retry_minutes": 0.005})
     arrival = threading.Timer(1.5, (bench.folder / "early").rename, [bench.folder / LAST_MONTH])
@@ -98,7 +98,7 @@ def test_serve_fires_the_schedule_revises_once_and_stops_on_interrupt(tmp_path):
 
 
 def test_watchers_that_overlap_announce_a_change_once(bench, monkeypatch):
-    monkeypatch.setattr("steelyard.production.watching.QUIET", 0.2)
+    monkeypatch.setattr("steelyard.production.arrivals.QUIET", 0.2)
     bench.write(steps=[RAKING]).ok("run")
     make_controls(bench.sample, seed=2).to_csv("controls.csv", index=False)
     with ThreadPoolExecutor(3) as pool:

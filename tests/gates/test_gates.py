@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from steelyard.methods.steps.calibrate import Calibration
+from steelyard.methods.calibration.calibrate import Calibration
 from steelyard.methods.steps.redistribute import Redistribution
 
 from support import NONRESPONSE, make_controls, make_sample

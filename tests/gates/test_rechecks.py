@@ -8,12 +8,12 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from steelyard.gates.judging import judge
+from steelyard.gates.gate import judge
 from steelyard.gates.measures import measure
 from steelyard.gates.suites import checks_for
-from steelyard.methods import chain
-from steelyard.methods.steps.calibrate import Calibration
-from steelyard.methods.units import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN
+from steelyard.methods.calibration.calibrate import Calibration
+from steelyard.methods.engine import chain
+from steelyard.methods.sampling.units import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN
 from steelyard.production.draft import Draft, StageFailed, drafting
 from steelyard.production.ingest import ingest
 from steelyard.production.stages import run_stage

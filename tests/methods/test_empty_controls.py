@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import steelyard
-from steelyard.methods.controls import Control
+from steelyard.methods.calibration.controls import Control
 from steelyard.report.comparison import control_changes
 
 AGES = {"15-24": 9_000, "25-44": 12_000, "45-64": 11_000, "65+": 8_000}

@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose
 
 from steelyard.errors import Problems
 from steelyard.files.recipe_file import load_survey
-from steelyard.methods import streaming
-from steelyard.methods.estimates.table import estimate
-from steelyard.methods.sweep import Execution
-from steelyard.methods.threads import map_in_order
+from steelyard.methods.engine import replicate_weights as streaming
+from steelyard.methods.engine.sweep import Execution
+from steelyard.methods.engine.threads import map_in_order
+from steelyard.methods.estimates.rows import estimate
 from steelyard.methods.variance import analysis
-from steelyard.survey.fitting import fit_full_sample
+from steelyard.survey.assembly import fit_full_sample
 from steelyard.survey.inputs import load_inputs
 
 from support import controls_for, make_recipe, make_sample, replicate_matrix, weigh

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 from steelyard.errors import Problems
 from steelyard.files.recipe_file import load_survey
-from steelyard.methods.units import NONRESPONDENT, RESPONDENT
-from steelyard.survey.fitting import base_chain
+from steelyard.methods.sampling.units import NONRESPONDENT, RESPONDENT
+from steelyard.survey.assembly import base_chain
 from steelyard.survey.inputs import load_inputs
 
 from support import STATUS

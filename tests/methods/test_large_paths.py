@@ -32,8 +32,8 @@ def test_large_paths_match_brute_force(monkeypatch, calibration):
         "calibration.inverses._WORTH_SPLITTING": 0,
         "calibration.factored._FEWEST_ROWS": 0,
         "calibration.solver._PIECE_ROWS": 100,
-        "sweep._FINE": 20,
-        "sweep._WIDEST": 2,
+        "engine.sweep._FINE": 20,
+        "engine.sweep._WIDEST": 2,
     }.items():
         monkeypatch.setattr(f"steelyard.methods.{name}", value)
     sample = make_sample(2, strata=12, psus=3, households=5)
@@ -48,7 +48,7 @@ def test_large_paths_match_brute_force(monkeypatch, calibration):
 
 
 def test_a_domain_that_one_of_many_psus_holds_still_vanishes_exactly(monkeypatch):
-    monkeypatch.setattr("steelyard.methods.sweep._WIDEST", 2)
+    monkeypatch.setattr("steelyard.methods.engine.sweep._WIDEST", 2)
     sample = make_sample(2, strata=30, psus=3, households=3)
     sample["island"] = (sample.stratum == 7) & (sample.psu == 2)
     estimates = [{"name": "m", "mean": "y", "by": "island"}]

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from steelyard.methods.replicates.hadamard import constructible, hadamard
+from steelyard.survey.result import weighting_of
 
 from support import DESIGN, make_sample, refusal, replicate_matrix, weigh
 
@@ -102,7 +103,7 @@ def test_the_expected_variance_is_right_for_independent_psu_totals(replicates, e
     moves = pd.DataFrame(replicate_matrix(result) - 1)
     assert_allclose(moves.groupby(sample.stratum.to_numpy()).sum(), 0, atol=1e-9)
     assert moves.min().min() >= -1
-    assert (moves**2).sum() @ result._chain.replicates.scales == pytest.approx(
+    assert (moves**2).sum() @ weighting_of(result).chain.replicates.scales == pytest.approx(
         sum(sizes), rel=error
     )
 

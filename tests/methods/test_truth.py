@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import steelyard
+from steelyard.survey.result import weighting_of
 
 from truth import LEVEL, Plan, estimate_all, outcomes
 
@@ -117,7 +118,7 @@ def test_supplied_replicates_are_as_true_as_those_they_copy():
     built = steelyard.weigh(
         {"design": plan.design(), "replicates": METHODS["brr with fay"]}, sample=sample
     )
-    scales = built._chain.replicates.scales
+    scales = weighting_of(built).chain.replicates.scales
     sample = pd.concat([sample, built.replicate_weights().iloc[:, 1:]], axis=1)
     supplied = {"method": "supplied", "columns": "rep_{n}", "count": scales.size}
     found = estimate_all(

@@ -9,9 +9,9 @@ import pytest
 from steelyard.cli.main import main
 from steelyard.methods.replicates import build_replicates
 from steelyard.progress import listening
-from steelyard.schemas.design import ReplicateSettings
-from steelyard.studies.catalog import NAMES, WITH_THIRD_GRADE, build_study
+from steelyard.schemas.sample_design import ReplicateSettings
 from steelyard.studies.faulty_jackknives import FIXED, RECOUNTED, faulty_jackknives
+from steelyard.studies.papers import NAMES, WITH_THIRD_GRADE, build_study
 from steelyard.studies.sampling import STRATIFIED
 from steelyard.studies.simulation import simulate
 from steelyard.studies.weighing import (

@@ -10,7 +10,7 @@ from steelyard.errors import figure, listing
 from steelyard.methods.arrays import Index, Vector
 from steelyard.methods.calibration.feasibility import Box, Feasibility, Undecided
 from steelyard.methods.calibration.widening import Bounds, Limits, Widening
-from steelyard.methods.steps.step import StepFailure
+from steelyard.methods.engine.step import StepFailure
 
 SECONDS = 15.0
 """No linear programme runs beyond this time from the start of a diagnosis."""

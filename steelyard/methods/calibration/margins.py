@@ -9,10 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from steelyard.errors import Problems, SteelyardError, counted, figure
 from steelyard.methods.arrays import Mask, Vector, matrix, quotient, sums_by
-from steelyard.methods.calibration.subtotals import EmptyControls
-from steelyard.methods.calibration.unknowns import has_unknown, spread, unknown_units, with_one_name
-from steelyard.methods.collapsing import Candidate, collapse, merge_notes
-from steelyard.methods.controls import (
+from steelyard.methods.calibration.controls import (
     AGREEMENT,
     Control,
     Margin,
@@ -21,8 +18,11 @@ from steelyard.methods.controls import (
     match_margin,
     rows_of,
 )
-from steelyard.methods.steps.step import Setting
-from steelyard.methods.units import INELIGIBLE, RESPONDENT
+from steelyard.methods.calibration.subtotals import EmptyControls
+from steelyard.methods.calibration.unknowns import has_unknown, spread, unknown_units, with_one_name
+from steelyard.methods.engine.step import Setting
+from steelyard.methods.sampling.collapsing import Candidate, collapse, merge_notes
+from steelyard.methods.sampling.units import INELIGIBLE, RESPONDENT
 from steelyard.schemas.steps import CalibrateSettings, CollapseSettings
 
 _ROUNDING, _ROUNDS = 0.01, 200

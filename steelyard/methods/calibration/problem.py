@@ -13,7 +13,7 @@ from steelyard.methods.calibration.feasibility import Feasibility
 from steelyard.methods.calibration.links import Link
 from steelyard.methods.calibration.solver import TOLERANCE, Anchor, Equations
 from steelyard.methods.calibration.widening import Bounds, Limits, given_bounds
-from steelyard.methods.steps.step import StepFailure
+from steelyard.methods.engine.step import StepFailure
 
 _MISSED = 4 * TOLERANCE
 _ROUNDING = 6e-10

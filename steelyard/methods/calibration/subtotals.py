@@ -11,8 +11,8 @@ import numpy as np
 
 from steelyard.errors import Problems, figure, listing
 from steelyard.methods.arrays import Index, Vector
-from steelyard.methods.codes import folded, natural_key
-from steelyard.methods.controls import Control
+from steelyard.methods.calibration.controls import Control
+from steelyard.methods.sampling.codes import folded, natural_key
 
 _NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
 _THOUSANDS = re.compile(r"(?<=\d)[,'](?=\d{3})")

@@ -7,9 +7,9 @@ import numpy as np
 
 from steelyard.errors import SteelyardError
 from steelyard.methods.arrays import Mask
-from steelyard.methods.codes import folded
-from steelyard.methods.controls import Control
-from steelyard.methods.units import Units
+from steelyard.methods.calibration.controls import Control
+from steelyard.methods.sampling.codes import folded
+from steelyard.methods.sampling.units import Units
 
 
 def unknown_units(units: Units, columns: Sequence[str], label: str) -> Mask:

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from steelyard.methods.arrays import Block, Index, Mask, Vector, quotient, summing
-from steelyard.methods.estimates.coverage import confined
-from steelyard.methods.units import NONRESPONDENT, UNKNOWN
+from steelyard.methods.estimates.degrees_of_freedom import confined
+from steelyard.methods.sampling.units import NONRESPONDENT, UNKNOWN
 from steelyard.methods.variance.analysis import Analysis, Variance
 from steelyard.methods.variance.influence import Grouping, influences
 from steelyard.methods.variance.linearized import psu_influences

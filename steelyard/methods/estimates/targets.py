@@ -18,8 +18,8 @@ from steelyard.methods.arrays import (
     scale_rows,
     sums_by,
 )
-from steelyard.methods.chain import Chain
-from steelyard.methods.units import RESPONDENT
+from steelyard.methods.engine.chain import Chain
+from steelyard.methods.sampling.units import RESPONDENT
 from steelyard.schemas.estimates import EstimateSettings
 
 MAX_CATEGORIES = 1_000

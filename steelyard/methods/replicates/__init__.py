@@ -3,14 +3,14 @@
 from dataclasses import replace
 
 from steelyard.methods.arrays import count_of
-from steelyard.methods.design import Design
 from steelyard.methods.replicates.balanced import brr, paired_jackknife, successive_differences
 from steelyard.methods.replicates.bootstrap import bootstrap
 from steelyard.methods.replicates.factors import Replicates, no_replicates
 from steelyard.methods.replicates.jackknife import delete_a_group, grouped_jackknife, jackknife
 from steelyard.methods.replicates.supplied import supplied
-from steelyard.methods.units import Units
-from steelyard.schemas.design import ReplicateSettings
+from steelyard.methods.sampling.design import Design
+from steelyard.methods.sampling.units import Units
+from steelyard.schemas.sample_design import ReplicateSettings
 
 _METHODS = {
     "jackknife": jackknife,

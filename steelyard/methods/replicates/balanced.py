@@ -4,12 +4,12 @@ import numpy as np
 
 from steelyard.errors import SteelyardError, listing
 from steelyard.methods.arrays import Index, Vector, count_of, renumber
-from steelyard.methods.design import Design
 from steelyard.methods.replicates.factors import FactorTable, Replicates, check_size, moving_strata
 from steelyard.methods.replicates.hadamard import constructible, hadamard, next_order
 from steelyard.methods.replicates.jackknife import given_groups
-from steelyard.methods.units import Units
-from steelyard.schemas.design import ReplicateSettings
+from steelyard.methods.sampling.design import Design
+from steelyard.methods.sampling.units import Units
+from steelyard.schemas.sample_design import ReplicateSettings
 
 _DIFFERENCE_REPLICATES = 80
 _ADVICE = "Use fewer replicates or strata, or `method: bootstrap`."

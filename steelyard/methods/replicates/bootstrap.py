@@ -3,11 +3,11 @@
 import numpy as np
 
 from steelyard.methods.arrays import Index, Vector, representatives
-from steelyard.methods.design import Design
 from steelyard.methods.replicates.factors import FactorTable, Replicates, generator
-from steelyard.methods.strata import Strata
-from steelyard.methods.units import Units
-from steelyard.schemas.design import ReplicateSettings
+from steelyard.methods.sampling.design import Design
+from steelyard.methods.sampling.strata import Strata
+from steelyard.methods.sampling.units import Units
+from steelyard.schemas.sample_design import ReplicateSettings
 
 DEFAULT_COUNT = 500
 _DRAWS_AT_ONCE = 2_000_000

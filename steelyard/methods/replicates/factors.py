@@ -9,8 +9,8 @@ import numpy as np
 
 from steelyard.errors import SteelyardError
 from steelyard.methods.arrays import Block, Index, Vector
-from steelyard.methods.strata import Strata
-from steelyard.schemas.design import ReplicateSettings
+from steelyard.methods.sampling.strata import Strata
+from steelyard.schemas.sample_design import ReplicateSettings
 
 MAX_REPLICATES = 20_000
 MAX_FACTORS = 2_000_000_000

@@ -6,7 +6,6 @@ import numpy as np
 
 from steelyard.errors import SteelyardError, listing
 from steelyard.methods.arrays import Index, Vector, combine, representatives, varies_within
-from steelyard.methods.design import Design
 from steelyard.methods.replicates.factors import (
     FactorTable,
     Replicates,
@@ -14,9 +13,10 @@ from steelyard.methods.replicates.factors import (
     moving_strata,
     towards_lonely,
 )
-from steelyard.methods.strata import Strata
-from steelyard.methods.units import Units
-from steelyard.schemas.design import ReplicateSettings
+from steelyard.methods.sampling.design import Design
+from steelyard.methods.sampling.strata import Strata
+from steelyard.methods.sampling.units import Units
+from steelyard.schemas.sample_design import ReplicateSettings
 
 _NEARLY_EVEN = 1.02
 """Up to this much too large a variance, groups are deleted outright, as the method is published."""

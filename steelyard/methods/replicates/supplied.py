@@ -4,10 +4,10 @@ import numpy as np
 
 from steelyard.errors import SteelyardError
 from steelyard.methods.arrays import Vector, representatives
-from steelyard.methods.design import Design
 from steelyard.methods.replicates.factors import Replicates, check_size
-from steelyard.methods.units import Units
-from steelyard.schemas.design import ReplicateSettings
+from steelyard.methods.sampling.design import Design
+from steelyard.methods.sampling.units import Units
+from steelyard.schemas.sample_design import ReplicateSettings
 
 _SAME = 1e-9
 _PLAUSIBLE = 5.0

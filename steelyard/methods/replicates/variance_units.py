@@ -6,7 +6,7 @@ import numpy as np
 
 from steelyard.methods.arrays import Index, combine, ranks, representatives
 from steelyard.methods.replicates.factors import Replicates
-from steelyard.methods.strata import Strata
+from steelyard.methods.sampling.strata import Strata
 
 _SINGLY = ("none", "jackknife", "bootstrap", "sdr")
 _MARKED = 0.6

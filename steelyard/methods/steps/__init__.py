@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from steelyard.methods.steps.calibrate import Calibration
+from steelyard.methods.calibration.calibrate import Calibration
+from steelyard.methods.engine.step import Setting, Step
 from steelyard.methods.steps.multiply import Multiplication
 from steelyard.methods.steps.propensity import propensity
 from steelyard.methods.steps.redistribute import eligibility, nonresponse
-from steelyard.methods.steps.step import Setting, Step
 from steelyard.methods.steps.subsample import subsample
 from steelyard.methods.steps.trim import Trimming
 from steelyard.schemas.steps import StepSettings

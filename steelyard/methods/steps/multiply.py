@@ -3,8 +3,8 @@
 import numpy as np
 
 from steelyard.methods.arrays import Block, matrix
-from steelyard.methods.steps.step import Incoming, Ledger, Pullback, Setting, Step, grouped
-from steelyard.methods.units import INELIGIBLE
+from steelyard.methods.engine.step import Incoming, Ledger, Pullback, Setting, Step, grouped
+from steelyard.methods.sampling.units import INELIGIBLE
 from steelyard.schemas.steps import MultiplySettings
 
 

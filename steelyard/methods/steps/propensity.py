@@ -15,13 +15,12 @@ from steelyard.methods.arrays import (
     summing,
     sums_by,
 )
+from steelyard.methods.calibration.calibrate import MAX_CONTROLS, model_matrix
+from steelyard.methods.calibration.controls import Margin
 from steelyard.methods.calibration.links import Link
 from steelyard.methods.calibration.problem import Problem
 from steelyard.methods.calibration.solver import Equations
-from steelyard.methods.controls import Margin
-from steelyard.methods.steps.calibrate import MAX_CONTROLS, model_matrix
-from steelyard.methods.steps.redistribute import response_roles
-from steelyard.methods.steps.step import (
+from steelyard.methods.engine.step import (
     Incoming,
     Ledger,
     Pullback,
@@ -31,6 +30,7 @@ from steelyard.methods.steps.step import (
     StepFailure,
     inflations,
 )
+from steelyard.methods.steps.redistribute import response_roles
 from steelyard.schemas.steps import PropensitySettings
 
 _LINK = Link("propensity")

@@ -18,8 +18,7 @@ from steelyard.methods.arrays import (
     sums_by,
     varies_within,
 )
-from steelyard.methods.collapsing import Candidate, collapse, merge_notes
-from steelyard.methods.steps.step import (
+from steelyard.methods.engine.step import (
     Incoming,
     Ledger,
     Pullback,
@@ -30,8 +29,15 @@ from steelyard.methods.steps.step import (
     grouped,
     inflations,
 )
-from steelyard.methods.units import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN, Crossing
-from steelyard.schemas.design import StatusSettings
+from steelyard.methods.sampling.collapsing import Candidate, collapse, merge_notes
+from steelyard.methods.sampling.units import (
+    INELIGIBLE,
+    NONRESPONDENT,
+    RESPONDENT,
+    UNKNOWN,
+    Crossing,
+)
+from steelyard.schemas.sample_design import StatusSettings
 from steelyard.schemas.steps import ClassStepSettings, EligibilitySettings, NonresponseSettings
 
 

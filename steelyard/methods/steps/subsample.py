@@ -5,14 +5,12 @@ from scipy import sparse
 
 from steelyard.errors import SteelyardError, Unweightable, listing
 from steelyard.methods.arrays import Block, Mask, combine, ranks, representatives, sums_by
+from steelyard.methods.calibration.calibrate import model_matrix
+from steelyard.methods.calibration.controls import Margin
 from steelyard.methods.calibration.links import Link
 from steelyard.methods.calibration.problem import Problem
 from steelyard.methods.calibration.solver import Equations
-from steelyard.methods.codes import folded
-from steelyard.methods.controls import Margin
-from steelyard.methods.steps.calibrate import model_matrix
-from steelyard.methods.steps.redistribute import Redistribution, Roles
-from steelyard.methods.steps.step import (
+from steelyard.methods.engine.step import (
     Incoming,
     Ledger,
     Pullback,
@@ -22,7 +20,9 @@ from steelyard.methods.steps.step import (
     grouped,
     inflations,
 )
-from steelyard.methods.units import Crossing
+from steelyard.methods.sampling.codes import folded
+from steelyard.methods.sampling.units import Crossing
+from steelyard.methods.steps.redistribute import Redistribution, Roles
 from steelyard.schemas.steps import SubsampleSettings
 
 _ANSWERS = {"1": True, "yes": True, "y": True, "0": False, "no": False, "n": False}

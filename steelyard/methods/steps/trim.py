@@ -8,7 +8,7 @@ import numpy as np
 
 from steelyard.errors import counted, figure
 from steelyard.methods.arrays import Block, Index, Mask, Vector, quotient, summing
-from steelyard.methods.steps.step import (
+from steelyard.methods.engine.step import (
     Incoming,
     Ledger,
     Pullback,
@@ -17,7 +17,7 @@ from steelyard.methods.steps.step import (
     StepFailure,
     grouped,
 )
-from steelyard.methods.units import INELIGIBLE
+from steelyard.methods.sampling.units import INELIGIBLE
 from steelyard.schemas.steps import TrimSettings
 
 _REACH = 1.02

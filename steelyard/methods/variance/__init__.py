@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from steelyard.methods.arrays import Vector
+from steelyard.methods.engine.threads import single_threaded_blas
 from steelyard.methods.steps.subsample import DoubleExpansion
-from steelyard.methods.threads import single_threaded_blas
 from steelyard.methods.variance import hat, residual, second_order
 from steelyard.methods.variance.analysis import Analysis, Variance
 from steelyard.methods.variance.linearized import linearized

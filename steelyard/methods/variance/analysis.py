@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from steelyard.methods.arrays import Block, Sparse, Vector
-from steelyard.methods.chain import Chain
+from steelyard.methods.engine.chain import Chain
 from steelyard.methods.estimates.targets import Targets
 from steelyard.methods.replicates.variance_units import VarianceUnits
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from steelyard.methods.arrays import Block, Index, Sparse, count_of, matrix, summing
-from steelyard.methods.chain import Chain
+from steelyard.methods.engine.chain import Chain
 from steelyard.methods.variance.analysis import Analysis
 
 

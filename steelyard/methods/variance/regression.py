@@ -21,8 +21,8 @@ from steelyard.methods.arrays import (
     summing,
     sums_by,
 )
-from steelyard.methods.chain import Chain, Stage
-from steelyard.methods.steps.calibrate import Calibration
+from steelyard.methods.calibration.calibrate import Calibration
+from steelyard.methods.engine.chain import Chain, Stage
 from steelyard.methods.variance.analysis import Variance
 
 Kept = TypeVar("Kept")

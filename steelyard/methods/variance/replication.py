@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from steelyard.methods.arrays import Block, summing
+from steelyard.methods.engine.sweep import blocks
 from steelyard.methods.replicates.variance_units import variance_units
-from steelyard.methods.sweep import blocks
 from steelyard.methods.variance.analysis import Analysis, Variance
 from steelyard.methods.variance.shrinkage import measure_shrinkage, noticeable
 

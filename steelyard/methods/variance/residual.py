@@ -4,8 +4,8 @@ import numpy as np
 
 from steelyard.errors import SteelyardError
 from steelyard.methods.arrays import Block, representatives, varies_within
-from steelyard.methods.strata import Strata
-from steelyard.methods.units import RESPONDENT
+from steelyard.methods.sampling.strata import Strata
+from steelyard.methods.sampling.units import RESPONDENT
 from steelyard.methods.variance.analysis import Variance
 from steelyard.methods.variance.regression import Residuals
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from steelyard.methods.arrays import Block, Mask, Vector, quotient, representatives, sums_by
-from steelyard.methods.chain import Chain
-from steelyard.methods.design import SamplingStage
+from steelyard.methods.engine.chain import Chain
+from steelyard.methods.engine.step import Selection, grouped
+from steelyard.methods.sampling.design import SamplingStage
 from steelyard.methods.steps.multiply import Multiplication
-from steelyard.methods.steps.step import Selection, grouped
 from steelyard.methods.variance.analysis import Analysis
 from steelyard.methods.variance.influence import Grouping, Influence, influences
 

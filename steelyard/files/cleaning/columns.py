@@ -1,0 +1,167 @@
+"""A table's columns as codes or as numbers, with derived columns laid over them."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from steelyard.errors import SteelyardError, counted, listing, suggestion
+from steelyard.files.cleaning.expressions import columns_in, compared_texts, evaluate
+from steelyard.files.cleaning.notation import settle
+from steelyard.files.cleaning.values import (
+    is_blank,
+    is_text,
+    label_of,
+    parse_numbers,
+    plain,
+    to_numbers,
+)
+from steelyard.files.table import Table, find_column
+from steelyard.methods.arrays import Mask, Vector
+from steelyard.methods.sampling.codes import folded
+from steelyard.schemas.sources import SourceSettings
+
+_ELSE = re.compile(r"\belse\b", re.IGNORECASE)
+_HANDLES_BLANKS = re.compile(r"\bis\s+(not\s+)?null|isnull|notnull|coalesce|ifnull", re.IGNORECASE)
+_FEW_CODES = 60
+_DATE = re.compile(r"\d{4}-\d\d")
+
+
+def _without_codes(column: pa.Array, codes: Sequence[str], labels: dict[str, str]) -> pa.Array:
+    if not codes:
+        return column
+    keys = {folded(code) for code in codes}
+    keys |= {folded(code) for code, label in labels.items() if folded(label) in keys}
+    found = [v for v in column.unique().drop_null().to_pylist() if folded(label_of(v)) in keys]
+    return pc.if_else(pc.is_in(column, pa.array(found, column.type)), None, column)
+
+
+class Columns:
+    """`numeric` names the columns that may be numbers, which settle how the file writes those."""
+
+    def __init__(self, table: Table, settings: SourceSettings, numeric: Sequence[str]) -> None:
+        self.table = table
+        self.notes: list[str] = []
+        self.derived: dict[str, pa.Array | None] = {}
+        by_column = settings.missing if isinstance(settings.missing, dict) else {}
+        self._everywhere = () if isinstance(settings.missing, dict) else settings.missing
+        self._own = {self._name(name): codes for name, codes in by_column.items()}
+        found = {
+            table.header[p]
+            for n in numeric
+            if (p := find_column(n, table.header, table.origin)) is not None
+        }
+        self.notation = settle(
+            table, {name: table.columns[name] for name in sorted(found)}, settings
+        )
+
+    def _name(self, name: str) -> str:
+        table = self.table
+        if (position := find_column(name, table.header, table.origin)) is None:
+            known = [*table.header, *(name for name in self.derived if "#" not in name)]
+            hint = suggestion(name, known) or f" It has: {listing(known, limit=12)}."
+            raise SteelyardError(f"{table.origin} has no column '{name}'.{hint}")
+        return table.header[position]
+
+    def _derived(self, name: str) -> pa.Array | None:
+        names = list(self.derived)
+        position = find_column(name, names, "`derive`")
+        if position is None or (names[position] != name and name in self.table.header):
+            return None
+        if (column := self.derived[names[position]]) is None:
+            raise SteelyardError  # Deriving it failed, and that has been reported.
+        return column
+
+    def labels(self, name: str) -> dict[str, str]:
+        return (
+            self.table.value_labels.get(self._name(name), {}) if self._derived(name) is None else {}
+        )
+
+    def no_outcome(self, name: str) -> list[str]:
+        """The codes that are missing in an outcome, and stay codes in a class or a status."""
+        if self._derived(name) is not None:
+            return []
+        return [*self._everywhere, *self.table.user_missing.get(self._name(name), [])]
+
+    def codes(self, name: str) -> pa.Array:
+        if (column := self._derived(name)) is not None:
+            return column
+        column, own = self.table.columns[self._name(name)], self._own.get(self._name(name))
+        return _without_codes(plain(column), own, self.labels(name)) if own else column
+
+    def values(self, name: str) -> pa.Array:
+        """With missing codes removed and, if it is all numbers, those spelt plainly."""
+        if (column := self._derived(name)) is not None:
+            return column
+        column, key, missing = self.codes(name), self._name(name), self.no_outcome(name)
+        if missing or key not in self.notation.plain_columns:
+            before = plain(column)
+            column = _without_codes(before, missing, self.labels(name))
+            if count := column.null_count - before.null_count:
+                rows = counted(count, "row")
+                self.notes.append(f"{self.table.origin}: '{name}' has a missing code in {rows}.")
+        return self.notation.standard(key, column)
+
+    def numbers(self, name: str) -> Vector:
+        if (derived := self._derived(name)) is not None and (
+            wrong := parse_numbers(derived)[1]
+        ).any():
+            row = int(wrong.argmax())
+            raise SteelyardError(
+                f"`derive` column '{name}' must give numbers, but gives '{derived[row]}' for "
+                f"{self.table.place(row)}. To divide by a column that can be 0, use nullif(x, 0)."
+            )
+        return to_numbers(self.table, name, self.values(name))
+
+    def _operand(self, name: str) -> pa.Array:
+        values = self.values(name)
+        if is_text(values) and self._derived(name) is None and parse_numbers(values)[1].any():
+            return _without_codes(plain(self.codes(name)), self.no_outcome(name), self.labels(name))
+        return values
+
+    def evaluate(self, expression: str, user: str) -> pa.Array:
+        names = columns_in(expression, user)
+        columns, labels = (
+            {name: read(name) for name in names} for read in (self._operand, self.labels)
+        )
+        for name, text, by_order in compared_texts(expression):
+            if is_text(columns[name]) and not labels[name]:
+                self._check_comparison(name, columns[name], text, by_order, user)
+        result = evaluate(expression, columns, labels, self.table.size, user)
+        if _ELSE.search(expression) and not _HANDLES_BLANKS.search(expression):
+            for name, column in columns.items():
+                if count := int((is_blank(column) & ~is_blank(result)).sum()):
+                    self.notes.append(
+                        f"{user} gives a value to {counted(count, 'row')} with no '{name}'. "
+                        f"If ELSE should not take those, begin with WHEN {name} IS NULL THEN NULL."
+                    )
+        return result
+
+    def _check_comparison(
+        self, name: str, column: pa.Array, text: str, by_order: bool, user: str
+    ) -> None:
+        held = column.drop_null().unique().to_pylist()
+        if not by_order and text not in held and parse_numbers(column)[1].any():
+            # Among many values, the nearest could be a unit's own.
+            hint = suggestion(text, held) if len(held) <= _FEW_CODES else ""
+            self.notes.append(f"{user} looks for '{text}', which '{name}' never holds.{hint}")
+        if by_order and _DATE.match(text) and (other := [v for v in held if not _DATE.match(v)]):
+            raise SteelyardError(
+                f"{user} would compare dates such as '{other[0]}' letter by letter. Convert the "
+                f"column first, as in strptime({name}, '%d/%m/%Y')."
+            )
+
+    def derive(self, name: str, expression: str, user: str) -> None:
+        result = None
+        try:
+            result = self.evaluate(expression, user)
+        finally:
+            self.derived[name] = result
+
+
+def condition(column: pa.Array, user: str) -> Mask:
+    if not pa.types.is_boolean(column.type):
+        raise SteelyardError(f"{user} must be true or false for each row, as age >= 15 is.")
+    return np.asarray(pc.fill_null(column, False).to_numpy(zero_copy_only=False))

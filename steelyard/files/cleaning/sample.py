@@ -1,0 +1,192 @@
+"""The sample: the columns that the recipe uses, as clean codes and numbers."""
+
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from steelyard.errors import Problems, SteelyardError, listing
+from steelyard.files.cleaning.columns import Columns, condition
+from steelyard.files.cleaning.expressions import columns_in
+from steelyard.files.cleaning.values import (
+    as_categories,
+    flags,
+    is_text,
+    label_of,
+    parse_numbers,
+    plain,
+    to_codes,
+)
+from steelyard.files.table import Table
+from steelyard.methods.arrays import Vector
+from steelyard.methods.engine.threads import available_threads
+from steelyard.methods.sampling.codes import Categories
+from steelyard.methods.sampling.units import Units
+from steelyard.schemas.recipe import Recipe
+from steelyard.schemas.sources import SourceSettings
+
+AS_NUMBER = ":number"
+"""Ends the name of the numeric copy of a column that is read as codes too."""
+
+
+@dataclass(eq=False)
+class Sample(Units):
+    id_column: str
+    columns: dict[str, pa.Array]
+    value_labels: dict[str, dict[str, str]] = field(default_factory=dict)
+    source: Table | None = None
+    """Where the units came from, for messages. It holds no data."""
+    missing: dict[str, list[str]] = field(default_factory=dict)
+    """For each column of codes, those that mean no value if it is an outcome."""
+    _categories: dict[str, Categories] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def ids(self) -> pa.Array:
+        return self.columns[self.id_column]
+
+    @property
+    def origin(self) -> str:
+        return self.source.origin if self.source else "the sample"
+
+    def describe(self, unit: int) -> str:
+        row = f" (row {self.source.row(unit)})" if self.source else ""
+        return f"{self.ids[int(unit)] if self.ids[int(unit)].is_valid else 'with no id'}{row}"
+
+    def _column(self, name: str) -> pa.Array:
+        if name not in self.columns:
+            raise SteelyardError  # Reading the column failed, and that has been reported.
+        return self.columns[name]
+
+    def categories(self, column: str) -> Categories:
+        if column not in self._categories:
+            labels, missing = self.value_labels.get(column, {}), self.missing.get(column, ())
+            self._categories[column] = as_categories(self._column(column), labels, missing)
+        return self._categories[column]
+
+    def numbers(self, column: str) -> Vector:
+        values = self._column(column + AS_NUMBER * (column + AS_NUMBER in self.columns))
+        if not pa.types.is_floating(values.type):
+            raise SteelyardError
+        return np.asarray(values.to_numpy(zero_copy_only=False))
+
+
+def _operands(recipe: Recipe) -> list[str]:
+    names, problems = [], Problems()
+    for _, expression, user in recipe.derived():
+        with problems.collect():
+            names += columns_in(expression, user)
+    problems.refuse()
+    return names
+
+
+def columns_to_load(recipe: Recipe) -> list[str]:
+    names = [*recipe.category_columns(), *recipe.number_columns(), *recipe.expectation_columns()]
+    return list(dict.fromkeys([*names, *_operands(recipe)]))
+
+
+def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> tuple[Sample, list[str]]:
+    """The sample, and what was assumed in reading it.
+
+    Columns that cannot be read go into `problems`, so that the rest can still be checked.
+    """
+    if not table.size:
+        raise SteelyardError(f"{table.origin} has no rows of data.")
+    numeric = [*recipe.number_columns(), *_operands(recipe)]
+    found, id_column = Columns(table, recipe.sample or SourceSettings(), numeric), recipe.design.id
+    for name, expression, user in recipe.derived():
+        with problems.collect():
+            found.derive(name, expression, user)
+            if name not in recipe.derive:
+                condition(found.codes(name), user)
+    coded = recipe.category_columns()
+
+    def read(name: str, role: str) -> pa.Array:
+        if role == "numbers":
+            return pa.array(found.numbers(name), from_pandas=True)
+        if name == id_column:
+            return _ids(table, name, plain(found.codes(name)))
+        if role == "either" and not (parsed := parse_numbers(found.values(name)))[1].any():
+            return pa.array(parsed[0], from_pandas=True)
+        return to_codes(found.codes(name))
+
+    work = {name: (name, "either") for name in recipe.expectation_columns()}
+    work |= {name: (name, "codes") for name in coded}
+    work |= {n + AS_NUMBER * (n in coded): (n, "numbers") for n in recipe.number_columns()}
+    sample = Sample(id_column, {}, source=replace(table, columns={}))
+    with ThreadPoolExecutor(available_threads()) as pool:
+        for key, future in {key: pool.submit(read, *task) for key, task in work.items()}.items():
+            with problems.collect():
+                sample.columns[key] = future.result()
+    for name in (name for name in coded if name in sample.columns):
+        sample.value_labels[name], sample.missing[name] = found.labels(name), found.no_outcome(name)
+    with problems.collect():
+        _check_names(sample.columns)
+    if id_column not in sample.columns:
+        problems.refuse()
+    with problems.collect():
+        _check_ids(table, id_column, sample.ids)
+    return sample, table.notes + found.notation.notes + sorted(set(found.notes))
+
+
+def _check_names(names: Iterable[str]) -> None:
+    """The store's column names ignore case."""
+    seen = {"_unit": "_unit, which the store uses"}
+    for name in names:
+        if (rival := seen.setdefault(name.casefold(), name)) != name:
+            raise SteelyardError(
+                f"The recipe uses the column names {name} and {rival}, which differ in case at "
+                "most. Use one spelling, or rename a column."
+            )
+
+
+def _ids(table: Table, name: str, column: pa.Array) -> pa.Array:
+    if is_text(column):
+        if (
+            pc.any(pc.match_substring(column, "E+")).as_py()
+            and pc.any(pc.match_substring_regex(column, r"^\d[.,]\d+E\+\d+$")).as_py()
+        ):
+            raise SteelyardError(
+                f"A spreadsheet has cut ids in column '{name}' of {table.origin} to forms like "
+                "1.2E+15. Export the file again, with the column as text."
+            )
+        return column
+    if pa.types.is_signed_integer(column.type):
+        return column.cast(pa.int64())
+    if pa.types.is_floating(column.type):
+        exact = 2**24 if column.type == pa.float32() else 10**15
+        if (pc.max(pc.abs(column)).as_py() or 0) >= exact:
+            raise SteelyardError(
+                f"The ids in column '{name}' of {table.origin} are stored as floating-point "
+                "numbers too long to keep all their digits. Save the column as text."
+            )
+    return pa.array([None if v is None else label_of(v) for v in column.to_pylist()], pa.string())
+
+
+def _check_ids(table: Table, name: str, ids: pa.Array) -> None:
+    problems = Problems()
+    if ids.null_count:
+        rows = [table.row(p) for p in np.flatnonzero(flags(ids.is_null()))[:5]]
+        problems.add(
+            f"The id column '{name}' of {table.origin} is blank in row "
+            f"{listing(rows, total=ids.null_count)}. Give every unit an id."
+        )
+    elif pc.all(pc.less(ids[:-1], ids[1:])).as_py():
+        return
+    counts = ids.drop_null().value_counts()
+    repeated = counts.field("values").filter(pc.greater(counts.field("counts"), 1))
+    if len(repeated):
+        places = {value: np.flatnonzero(flags(pc.equal(ids, value))) for value in repeated[:5]}
+        entries = [
+            f"{v} (rows {listing(list(map(table.row, p.tolist())))})" for v, p in places.items()
+        ]
+        problems.add(
+            f"The id column '{name}' of {table.origin} repeats {listing(entries, len(repeated))}. "
+            "Remove the duplicates, or build a unique id with `derive`."
+        )
+    problems.refuse()

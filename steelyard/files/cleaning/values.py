@@ -1,0 +1,142 @@
+"""Turning a column as it was read into codes or into numbers."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from steelyard.errors import SteelyardError, listing
+from steelyard.files.table import Table, whole
+from steelyard.methods.arrays import Mask, Vector
+from steelyard.methods.sampling.codes import Categories, natural_key
+
+_NOT_A_VALUE = ["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "<NA>"]
+_NOT_A_VALUE += [":", "..", "...", "#NULL!", "NAN", "na", "n.a."]
+_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+_WHOLE_WITH_POINT = re.compile(r"^(-?\d+)(?:\.0+|,00?)$")
+
+
+def is_text(column: pa.Array) -> bool:
+    return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
+
+
+def plain(column: pa.Array) -> pa.Array:
+    """The column as trimmed text, as numbers or as dates, with blanks as nulls."""
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if pa.types.is_binary(column.type) or pa.types.is_large_binary(column.type):
+        texts = column.to_pylist()
+        column = pa.array([t if t is None else t.decode(errors="backslashreplace") for t in texts])
+    if pa.types.is_null(column.type) or pa.types.is_string_view(column.type) or is_text(column):
+        return without(pc.utf8_trim_whitespace(column.cast(pa.string())), [""])
+    if pa.types.is_floating(column.type):
+        return pc.if_else(pc.is_nan(column), None, column)
+    return column
+
+
+def without(text: pa.Array, missing: list[str]) -> pa.Array:
+    found = pc.is_in(text, pa.array(missing, pa.string()))
+    return pc.if_else(found, None, text) if pc.any(found).as_py() else text
+
+
+def is_blank(column: pa.Array) -> Mask:
+    blank = flags(column.is_null(nan_is_null=True))
+    return blank | flags(pc.utf8_is_space(column)) if is_text(column) else blank
+
+
+def from_series(series: pd.Series) -> pa.Array:
+    try:
+        return whole(pa.array(series, from_pandas=True))
+    except (pa.ArrowException, OverflowError):
+        return pa.array([None if pd.isna(v) else label_of(v) for v in series], pa.string())
+
+
+def flags(column: pa.Array) -> Mask:
+    return np.asarray(pc.fill_null(column, False).to_numpy(zero_copy_only=False))
+
+
+def parse_numbers(column: pa.Array) -> tuple[Vector, Mask]:
+    """The values, NaN where missing, and which entries are not numbers at all."""
+    wrong = np.zeros(len(column), dtype=bool)
+    if is_text(column):
+        try:
+            column = column.cast(pa.float64())
+        except pa.ArrowInvalid:
+            column = without(column, _NOT_A_VALUE)
+            for word, number in (("true", "1"), ("false", "0")):
+                column = pc.if_else(pc.equal(pc.utf8_lower(column), word), number, column)
+            wrong = flags(pc.invert(pc.match_substring_regex(column, _NUMBER)))
+            column = pc.if_else(wrong, None, column)
+    elif pa.types.is_temporal(column.type) or pa.types.is_nested(column.type):
+        return np.full(len(column), np.nan), flags(column.is_valid())
+    values = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    return values, wrong | np.isinf(values)
+
+
+def to_numbers(table: Table, name: str, column: pa.Array) -> Vector:
+    values, wrong = parse_numbers(column)
+    if wrong.any():
+        found = np.flatnonzero(wrong)
+        entries = [f"'{column[int(p)].as_py()}' in row {table.row(p)}" for p in found[:5]]
+        remedy = "Correct it, leave it blank, or list it under the file's `missing`."
+        if (
+            re.fullmatch(r"[\d.,]+ [a-z]{1,4}", str(column[int(found[0])].as_py()))
+            and name == "total"
+        ):
+            remedy = "If the letters are flags, add `flags: true`."
+        raise SteelyardError(
+            f"Column '{name}' of {table.origin} must hold numbers, but has "
+            f"{listing(entries, total=found.size)}. {remedy}"
+        )
+    return values
+
+
+def label_of(value: object) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def to_codes(column: pa.Array) -> pa.DictionaryArray:
+    """The column as labels in natural order. `NA` is a label, unless all others are numbers."""
+    if pa.types.is_nested(column.type):
+        column = pa.array([None if v is None else str(v) for v in column.to_pylist()], pa.string())
+    encoded = column.dictionary_encode()
+    distinct = plain(encoded.dictionary)
+    labels = [None if value is None else label_of(value) for value in distinct.to_pylist()]
+    if is_text(distinct):
+        short = [label and _WHOLE_WITH_POINT.sub(r"\1", label) for label in labels]
+        values, wrong = parse_numbers(pa.array(short, pa.string()))
+        if not wrong.any() and not np.isnan(values).all():
+            labels = short if len(set(short)) == len(set(labels)) else labels
+            labels = [None if np.isnan(v) else t for t, v in zip(labels, values, strict=True)]
+    return _in_order(encoded, labels)
+
+
+def in_natural_order(column: pa.Array) -> pa.DictionaryArray:
+    """As `to_codes`, for a column whose labels are already clean."""
+    encoded = column.dictionary_encode()
+    return _in_order(encoded, [str(value) for value in encoded.dictionary.to_pylist()])
+
+
+def _in_order(encoded: pa.DictionaryArray, labels: list[str | None]) -> pa.DictionaryArray:
+    distinct = {label for label in labels if label is not None}
+    digits = all(label.isascii() and label.isdigit() and len(label) < 16 for label in distinct)
+    ordered = sorted(sorted(distinct), key=int) if digits else sorted(distinct, key=natural_key)
+    positions = {label: position for position, label in enumerate(ordered)}
+    moved = pa.array([None if t is None else positions[t] for t in labels], pa.int32())
+    return pa.DictionaryArray.from_arrays(
+        moved.take(encoded.indices), pa.array(ordered, pa.string())
+    )
+
+
+def as_categories(
+    column: pa.Array, value_labels: dict[str, str], missing: Sequence[str] = ()
+) -> Categories:
+    if not pa.types.is_dictionary(column.type):
+        column = in_natural_order(column)
+    codes = pc.fill_null(column.indices, -1).to_numpy()
+    return Categories(codes, column.dictionary.to_pylist(), value_labels, missing)

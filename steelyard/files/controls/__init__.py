@@ -1,0 +1,1 @@
+"""From a table of any layout to control totals."""

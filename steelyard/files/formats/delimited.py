@@ -1,0 +1,180 @@
+"""Delimited text. Every column is read as text; nothing about its type is guessed."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import pyarrow as pa
+from pyarrow import csv as arrow
+
+from steelyard.errors import SteelyardError, counted
+from steelyard.files.formats.decoding import decoded
+from steelyard.files.formats.layout import HEAD_ROWS, column_names, find_end, find_header, skipped
+from steelyard.files.table import Table, Wanted, check_rows, whole
+from steelyard.schemas.sources import SourceSettings
+
+_DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+_DECLARATION = re.compile(r'"?sep=([,;|\t])"?[\r\n]', re.IGNORECASE)
+_HEAD, _TAIL, _LONGEST = 1 << 20, 1 << 16, 1 << 28
+
+
+def _records(text: str, delimiter: str, strict: bool = False) -> Iterator[tuple[list[str], int]]:
+    """Each record, with the length of the text up to its end."""
+    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST))
+    lines = io.StringIO(text, newline="")
+    source = iter(lines.readline, "")
+    for cells in csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=strict):
+        yield cells, lines.tell()
+
+
+def _line_start(data: bytes, before: int) -> int:
+    """The start of a line near `before` that is not inside quotes; 0 if there is none."""
+    mark = b"\n" if b"\n" in data else b"\r"
+    end = data.rfind(mark, 0, max(before, 0))
+    quotes = data.count(b'"', 0, max(end, 0)) if b'"' in data else 0
+    while quotes % 2 and end > max(before - _TAIL, 0):
+        end, later = data.rfind(mark, 0, end), end
+        quotes -= data.count(b'"', max(end, 0), later)
+    return end + 1
+
+
+@dataclass
+class _Reader:
+    origin: str
+    settings: SourceSettings
+    wanted: Wanted
+
+    def __call__(self, pieces: Iterator[bytes]) -> Table:
+        data = next(pieces, b"")
+        data = data[self._read_head(data[:_HEAD].decode(errors="ignore")) :]
+        self.parts: list[pa.Table] = []
+        self.count = 0
+        for piece in pieces:
+            cut = _line_start(data, len(data) - _TAIL)
+            if not cut and len(data) > _LONGEST:
+                raise SteelyardError(f"{self.origin} has a line that never ends. Is it a table?")
+            self._parse(data[:cut])
+            data = data[cut:] + piece
+        data = data.rstrip(b"\x1a\0")
+        cut = _line_start(data, len(data) - _TAIL)
+        tail = data[cut:].decode()
+        records = list(_records(tail, self.delimiter))
+        end = find_end([cells for cells, _ in records], self.filled)
+        self._parse(data[:cut] + tail[: records[end - 1][1] if end else 0].encode())
+        columns = {
+            self.header[position]: whole(
+                pa.chunked_array(
+                    [c for part in self.parts for c in part[place].chunks], pa.string()
+                )
+            )
+            for place, position in enumerate(self.chosen)
+        }
+        notes = skipped(self.origin, self.titles, [cells for cells, _ in records[end:]])
+        if self.delimiter in ";|" and not self.settings.delimiter:
+            notes.append(f"{self.origin} was read as separated by {_DELIMITERS[self.delimiter]}.")
+        table = Table(self.origin, self.header, columns, self.count, len(self.titles) + 2)
+        table.notes, table.delimiter = notes, self.delimiter
+        return table
+
+    def _read_head(self, text: str) -> int:
+        """Settle the delimiter and the header, and return where the data starts, in bytes."""
+        if "\0" in text.rstrip("\0"):
+            raise SteelyardError(f"{self.origin} is not a text file, nor of a format that is read.")
+        declared, given = _DECLARATION.match(text), self.settings.delimiter
+        choices = (
+            [given.replace("tab", "\t")] if given else declared[1] if declared else _DELIMITERS
+        )
+        tried = []
+        for delimiter in [mark for mark in choices if mark in text] or list(choices)[:1]:
+            records = list(islice(_records(text, delimiter), HEAD_ROWS))
+            rows = [cells for cells, _ in records]
+            row = find_header(rows, self.wanted, self.settings.header_row, self.origin)
+            alike = sum(len(cells) == len(rows[row]) > 1 for cells in rows[row:])
+            tried.append(
+                (
+                    (self.wanted.score(rows[row]), alike, len(rows[row])),
+                    delimiter,
+                    rows,
+                    records[row][1],
+                    row,
+                )
+            )
+        _, self.delimiter, rows, end, row = max(tried, key=lambda attempt: attempt[0])
+        self.titles, self.header = rows[:row], column_names(rows[row])
+        self.filled = max((n for n, cell in enumerate(rows[row], 1) if cell.strip()), default=1)
+        self.chosen = self.wanted.choose(self.header, self.origin) or [0]
+        return len(text[:end].encode())
+
+    def _parse(self, data: bytes) -> None:
+        if data:
+            part = self._quickly(data)
+            self.parts.append(self._carefully(data) if part is None else part)
+            self.count += self.parts[-1].num_rows
+            check_rows(self.count, self.origin)
+
+    def _quickly(self, data: bytes) -> pa.Table | None:
+        """None unless the rows are regular, one to a line."""
+        quoted = b'"' in data
+        if quoted and f'{self.delimiter} "'.encode() in data:
+            return None
+        names = [str(position) for position in range(len(self.header))]
+        chosen = [names[position] for position in self.chosen]
+        try:
+            part = arrow.read_csv(
+                pa.BufferReader(data),
+                arrow.ReadOptions(column_names=names),
+                arrow.ParseOptions(
+                    delimiter=self.delimiter, newlines_in_values=quoted, ignore_empty_lines=False
+                ),
+                arrow.ConvertOptions(
+                    check_utf8=False,
+                    column_types=dict.fromkeys(chosen, pa.string()),
+                    include_columns=chosen,
+                    null_values=[""],
+                    strings_can_be_null=True,
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        # A quote that is never closed swallows the rows after it, with no error.
+        mark = b"\n" if b"\n" in data else b"\r"
+        return (
+            None
+            if quoted and part.num_rows < data.count(mark) + (not data.endswith(mark))
+            else part
+        )
+
+    def _carefully(self, data: bytes) -> pa.Table:
+        rows: list[list[str | None]] = []
+        width, first = len(self.header), len(self.titles) + 2 + self.count
+        text = re.sub(rf'("[^"]*")( +(?=[{self.delimiter}\r\n]))?', r"\1", data.decode())
+        try:
+            for cells, _ in _records(text, self.delimiter, strict=True):
+                empty = not any(cell.strip() for cell in cells)
+                if not empty and (
+                    len(cells) < self.filled or any(c.strip() for c in cells[width:])
+                ):
+                    raise SteelyardError(
+                        f"{self.origin}, row {first + len(rows)} has "
+                        f"{counted(len(cells), 'value')}, "
+                        f"but the header has {self.filled}. Complete the row, or put quotes "
+                        f"around values that hold {_DELIMITERS[self.delimiter]}."
+                    )
+                rows.append([cells[p] or None if p < len(cells) else None for p in self.chosen])
+        except csv.Error:
+            raise SteelyardError(
+                f"{self.origin}, row {first + len(rows)} opens a quote that is not closed at the "
+                "end of the value. Close it, and double any quote inside."
+            ) from None
+        columns = [pa.array([row[n] for row in rows], pa.string()) for n in range(len(self.chosen))]
+        return pa.table(columns, [str(position) for position in self.chosen])
+
+
+def read_delimited(path: Path, settings: SourceSettings, wanted: Wanted) -> Table:
+    table, notes = decoded(path, settings.encoding, _Reader(path.name, settings, wanted))
+    table.notes[:0] = notes
+    return table

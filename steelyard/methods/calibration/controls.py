@@ -1,0 +1,192 @@
+"""Control totals, matched to the sample's categories."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from steelyard.errors import Problems, SteelyardError, counted, figure, listing, suggestion
+from steelyard.methods.arrays import Mask, Vector
+from steelyard.methods.sampling.codes import names_a_total
+from steelyard.methods.sampling.units import Crossing, Units
+
+AGREEMENT = 1e-9
+"""The relative difference beyond which two totals of the same units disagree."""
+_MOST_PROBLEMS = 20
+
+
+@dataclass(frozen=True)
+class Control:
+    categories: dict[str, str]
+    """The columns that the row fills in, and their codes."""
+    of: str | None
+    """The summed column; None for a count."""
+    total: float
+    place: str = "the controls"
+    """The file and row, for messages."""
+
+    def belongs_to(self, by: Sequence[str], of: str | None) -> bool:
+        return self.of == of and self.categories.keys() == set(by)
+
+    @property
+    def label(self) -> str:
+        return control_label(", ".join(f"{c}={v}" for c, v in self.categories.items()), self.of)
+
+
+def control_label(categories: str, of: str | None) -> str:
+    if of is None:
+        return categories or "population size"
+    return f"total of {of} in {categories}" if categories else f"total of {of}"
+
+
+@dataclass(frozen=True, eq=False)
+class Margin:
+    """One set of controls: a total for each combination of categories in the sample."""
+
+    crossing: Crossing
+    of: str | None
+    totals: Vector
+
+    @property
+    def name(self) -> str:
+        return margin_name(self.crossing.columns, self.of)
+
+    @property
+    def labels(self) -> list[str]:
+        return [control_label(label, self.of) for label in self.crossing.labels]
+
+
+def margin_name(by: Sequence[str], of: str | None) -> str:
+    return control_label(f"margin {' x '.join(by)}" if by else "", of)
+
+
+def rows_of(controls: Sequence[Control], by: Sequence[str], of: str | None) -> list[Control]:
+    rows = [control for control in controls if control.belongs_to(by, of)]
+    if not rows:
+        held = sorted({margin_name(list(c.categories), c.of) for c in controls})
+        filled = [*by, *(["of"] if of else []), "total"]
+        raise SteelyardError(
+            f"The controls have no rows for {margin_name(by, of)}. Add rows that fill in only "
+            f"{', '.join(filled)}, or make them with the file's `sum_by`. They now hold: "
+            f"{listing(held, limit=10) or 'nothing'}."
+        )
+    return rows
+
+
+def match_margin(
+    units: Units,
+    among: Mask,
+    rows: Sequence[Control],
+    by: Sequence[str],
+    user: str,
+    empty: list[Control] | None = None,
+) -> Margin:
+    """Pair each of the sample's categories with its control, refusing any left over.
+
+    If `empty` is given, it receives the controls that no unit carries, and they are not refused.
+    """
+    crossing, of = units.cross(by, among, user), rows[0].of
+    positions = [
+        found.find([row.categories[column] for row in rows])
+        for column, found in zip(by, crossing.categories, strict=True)
+    ]
+    combination = {tuple(parts): number for number, parts in enumerate(crossing.parts.tolist())}
+    matched: dict[int, Control] = {}
+    problems, unmatched = [], []
+    for number, row in enumerate(rows):
+        found = combination.get(tuple(column[number] for column in positions))
+        if np.isnan(row.total):
+            problems.append(f"Control {row.label} ({row.place}) has no total. Fill it in.")
+            matched.setdefault(-1 if found is None else found, row)
+        elif of is None and row.total < 0:
+            problems.append(f"Control {row.label} ({row.place}) is a negative count. Correct it.")
+        elif found in matched:
+            problems.append(
+                f"Control {row.label} is given twice ({matched[found].place} and {row.place}). "
+                "Keep one."
+            )
+        elif found is not None:
+            matched[found] = row
+        elif row.total != 0:
+            unmatched.append(row)
+    missing = [number for number in range(len(crossing)) if number not in matched]
+    spare = [crossing.labels[number] for number in missing]
+    if empty is not None:
+        empty += [row for row in unmatched if not _is_total(row, rows)]
+        unmatched = [row for row in unmatched if row not in empty]
+    for row in unmatched[:_MOST_PROBLEMS]:
+        problems.append(
+            f"{user}: control {row.label} ({row.place}) is {figure(row.total)}, but the sample "
+            f"has no unit to carry it.{_remedy(row, rows, spare)}"
+        )
+    for number in missing[:_MOST_PROBLEMS]:
+        members = crossing.codes == number
+        problems.append(
+            f"{user}: the controls have no row for {control_label(crossing.labels[number], of)}, "
+            f"which has {units.name(members)}. Add the control, or recode them with `derive`."
+            + suggestion(crossing.labels[number], [row.label for row in unmatched])
+        )
+    for number, row in matched.items():
+        if of is None and row.total == 0:
+            problems.append(
+                f"{user}: control {row.label} ({row.place}) is 0, so the weight of its "
+                f"{counted(int((crossing.codes == number).sum()), 'unit')} would vanish. Correct "
+                "the control, or merge the category with another."
+            )
+    if problems:
+        raise SteelyardError(*problems)
+    return Margin(crossing, of, np.array([matched[n].total for n in range(len(crossing))]))
+
+
+def _is_total(row: Control, rows: Sequence[Control]) -> bool:
+    """Whether one of the row's categories is called a total, or holds half of the whole margin."""
+    whole = np.nansum([other.total for other in rows])
+    for column, code in row.categories.items():
+        own = np.nansum([other.total for other in rows if other.categories[column] == code])
+        several = len({other.categories[column] for other in rows}) > 2
+        if names_a_total(code) or (several and abs(2 * own - whole) <= 1e-4 * whole):
+            return True
+    return False
+
+
+def _remedy(row: Control, rows: Sequence[Control], spare: Sequence[str]) -> str:
+    if _is_total(row, rows):
+        return " It looks like a total among its parts: leave it out with the file's `where`."
+    return suggestion(row.label, spare) or " Merge the category with another, in both files."
+
+
+def check_agreement(margins: Sequence[Margin], user: str) -> None:
+    """Two margins must give the same totals for the columns that they share, and overall."""
+    problems = Problems()
+    for first, second in combinations(margins, 2):
+        if first.of != second.of:
+            continue
+        shared = [c for c in first.crossing.columns if c in second.crossing.columns]
+        one, other = _subtotals(first, shared), _subtotals(second, shared)
+        # Totals of both signs can cancel, so a difference is judged against their absolute sum.
+        gross = [_subtotals(replace(m, totals=abs(m.totals)), shared) for m in (first, second)]
+        differing = [
+            key
+            for key in one
+            if abs(one[key] - other[key]) > AGREEMENT * max(sums[key] for sums in gross)
+        ]
+        for key in differing[:3]:
+            where = " in " + ", ".join(map("=".join, zip(shared, key, strict=True))) if key else ""
+            problems.add(
+                f"{user}: the controls disagree{where}: {first.name} "
+                f"adds to {figure(one[key])} and {second.name} to "
+                f"{figure(other[key])}. Correct them or, if that is rounding, add "
+                "`rescale: true`."
+            )
+    problems.refuse()
+
+
+def _subtotals(margin: Margin, columns: Sequence[str]) -> dict[tuple[str, ...], float]:
+    crossing = margin.crossing
+    places = [crossing.columns.index(column) for column in columns]
+    sums: dict[tuple[str, ...], float] = defaultdict(float)
+    for parts, total in zip(crossing.parts, margin.totals, strict=True):
+        sums[tuple(crossing.categories[p].labels[parts[p]] for p in places)] += total
+    return sums

@@ -1,0 +1,1 @@
+"""Taking the full sample and every replicate through a chain of steps."""

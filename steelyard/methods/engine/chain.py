@@ -1,0 +1,177 @@
+"""The steps of a recipe, fitted one after another to the full sample."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from steelyard.errors import Unweightable
+from steelyard.methods.arrays import Block, Index, Mask, Vector, count_of, sums_by
+from steelyard.methods.calibration.controls import Control
+from steelyard.methods.engine.cells import Cells
+from steelyard.methods.engine.step import Incoming, Selection, Setting, Step, StepFailure
+from steelyard.methods.engine.threads import single_threaded_blas
+from steelyard.methods.replicates.factors import Replicates, check_results
+from steelyard.methods.replicates.redraws import Redraw, build_redraw
+from steelyard.methods.sampling.design import Design
+from steelyard.methods.sampling.units import INELIGIBLE, Units
+from steelyard.methods.steps import build_step
+from steelyard.methods.version import METHODS_VERSION
+from steelyard.schemas.steps import StepSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """A step, and what it did in the full sample."""
+
+    settings: StepSettings
+    step: Step
+    incoming: Incoming
+    parameters: Block
+    factors: Vector
+    """For each group."""
+    weights: Vector
+    """For each unit, after the step."""
+    carrying: Mask
+    redraw: Redraw | None = None
+    replicate_parameters: Block | None = None
+    """Parameters by replicates, the full sample first, once they have been fitted."""
+
+    @cached_property
+    def selection(self) -> Selection | None:
+        return self.step.selection(self.incoming, self.parameters)
+
+    @property
+    def receivers(self) -> Mask:
+        return np.asarray(self.carrying & self.step.adjusts[self.step.groups])
+
+    @property
+    def notes(self) -> list[str]:
+        return [*self.step.notes, *self.step.findings(self.incoming, self.parameters)]
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    units: Units
+    status: Index
+    design: Design
+    replicates: Replicates
+    controls: Sequence[Control] = ()
+    stages: tuple[Stage, ...] = ()
+    methods_version: int = METHODS_VERSION
+
+    @property
+    def weights(self) -> Vector:
+        return self.stages[-1].weights if self.stages else self.design.base_weights
+
+    @property
+    def carrying(self) -> Mask:
+        """The units that still have weight."""
+        return self.stages[-1].carrying if self.stages else np.ones(len(self.units), dtype=bool)
+
+    @cached_property
+    def cells(self) -> Cells:
+        return Cells(self.design, [stage.step for stage in self.stages], self.factor_rows)
+
+    @property
+    def redraws(self) -> list[Redraw]:
+        return [stage.redraw for stage in self.stages if stage.redraw]
+
+    @cached_property
+    def factor_rows(self) -> Index:
+        """Each unit's row in a block of replicate factors. Most often that is its PSU."""
+        return np.arange(len(self.units)) if self.redraws else self.design.last_unit
+
+    def replicate_factors(self, numbers: range) -> Block:
+        """What the base weights are multiplied by, beside the steps' own factors."""
+        factors = self.replicates.factors(numbers)
+        if self.redraws:
+            factors = factors[self.design.last_unit]
+        for redraw in self.redraws:
+            factors *= redraw.factors(numbers)
+        return factors
+
+    def selections(self, fpc: bool, responses: bool) -> Iterator[tuple[int, Selection, Vector]]:
+        """The phases, and if asked the responses, whose variance a correction shrinks.
+
+        Each comes with its position, and with P, the product of the fractions before it.
+        """
+        fractions = self.design.fractions(fpc)
+        for position, stage in enumerate(self.stages if fractions.any() else ()):
+            if (selection := stage.selection) and (selection.is_phase or responses):
+                whole = self.drawn_whole(position) if selection.households is None else None
+                if whole is not None:
+                    selection = selection.by_households(whole, stage.step.groups, stage.receivers)
+                yield position, selection, fractions
+                fractions = fractions * selection.rates[stage.step.groups]
+
+    def drawn_whole(self, position: int) -> Index | None:
+        """The largest sampling units that a step keeps or drops whole, if the data show any."""
+        stage = self.stages[position]
+        dropped = self.upto(position).carrying & ~stage.carrying & (self.status != INELIGIBLE)
+        for drawn in (sampling.of for sampling in self.design.stages):
+            kept = np.bincount(drawn[stage.receivers], minlength=count_of(drawn))
+            if dropped.any() and kept.max() > 1 and not kept[drawn[dropped]].any():
+                return drawn
+        return None
+
+    def _redraw(self) -> Redraw | None:
+        """How the bootstrap draws the last step's receivers again, if it must."""
+        settings, stage = self.replicates.settings, self.stages[-1]
+        if not settings or settings.method != "bootstrap" or self.methods_version < 2:
+            return None
+        responses = self.design.settings.response_variance
+        for position, selection, fractions in self.selections(settings.fpc, responses):
+            if self.stages[position] is stage:
+                return build_redraw(self, position, selection, fractions)
+        return None
+
+    def upto(self, count: int) -> "Chain":
+        """The chain of the first `count` steps."""
+        return self if count == len(self.stages) else replace(self, stages=self.stages[:count])
+
+    def _step(self, name: str, settings: StepSettings) -> tuple[Step, Incoming]:
+        known = self.units, self.status, self.design, self.replicates, self.controls
+        setting = Setting(name, *known, self.weights, self.carrying, self.methods_version)
+        step = build_step(settings, setting)
+        check_results(
+            len(step.ledger.labels), self.replicates, f"Step '{name}' has", "classes or controls"
+        )
+        totals = sums_by(step.groups, self.weights, step.keeps.size)[:, None]
+        return step, Incoming(
+            totals, np.ones_like(totals) if step.single_units is not None else None
+        )
+
+    def _with(
+        self, settings: StepSettings, step: Step, incoming: Incoming, full: Block, factors: Vector
+    ) -> "Chain":
+        weights = self.weights * factors[step.groups]
+        carrying = self.carrying & step.keeps[step.groups]
+        stage = Stage(settings, step, incoming, full, factors, weights, carrying)
+        return replace(self, stages=(*self.stages, stage))
+
+    def then(self, name: str, settings: StepSettings, stored: Block | None = None) -> "Chain":
+        """Add a step. With `stored` parameters, for every replicate, nothing is solved again."""
+        step, incoming = self._step(name, settings)
+        try:
+            with single_threaded_blas():
+                parameters = step.fit(incoming) if stored is None else stored[:, :1]
+        except StepFailure as failure:
+            raise Unweightable(failure.message(name, self.replicates.describe(0))) from None
+        factors = step.apply(incoming, parameters)[:, 0]
+        chain = self._with(settings, step, incoming, parameters, factors)
+        stage = replace(chain.stages[-1], redraw=chain._redraw(), replicate_parameters=stored)
+        return replace(chain, stages=(*self.stages, stage))
+
+    def checked(self, name: str, settings: StepSettings) -> "Chain":
+        """Add a step without fitting it, only to find what is wrong with its inputs."""
+        step, incoming = self._step(name, settings)
+        return self._with(settings, step, incoming, np.zeros((0, 1)), 1.0 * step.keeps)
+
+    def with_parameters(self, parameters: Sequence[Block]) -> "Chain":
+        """The same chain, knowing each step's parameters in every replicate."""
+        stages = zip(self.stages, parameters, strict=True)
+        chain = replace(self, stages=tuple(replace(s, replicate_parameters=p) for s, p in stages))
+        chain.__dict__["cells"] = self.cells
+        return chain

@@ -1,0 +1,79 @@
+"""How the units of each estimate lie in the design, and the degrees of freedom that follow."""
+
+import numpy as np
+
+from steelyard.methods.arrays import Index, Mask, Sparse, summing
+from steelyard.methods.sampling.design import SamplingStage
+from steelyard.methods.variance.analysis import Analysis, Variance
+
+_NEGLIGIBLE = 0.05
+
+
+def held(members: Sparse, groups: Index) -> Sparse:
+    """Rows by groups: 1 where the group has any of the row's members."""
+    return 1.0 * (members @ summing(groups).T != 0)
+
+
+def _freedom(holding: Sparse, stratum: Index, sampled: Mask) -> Index:
+    """min(Σ min(m_h, n_h - 1), Σ m_h - 1), where m_h of a stratum's n_h PSUs hold the row's units.
+
+    It is -1 for a row with no unit in the PSUs that were `sampled`.
+    """
+    by_stratum = (holding @ summing(stratum, weights=sampled).T).tocoo()
+    limits = np.maximum(np.bincount(stratum, sampled) - 1, 0)[by_stratum.col]
+    count = holding.shape[0]
+    within = np.bincount(by_stratum.row, np.minimum(by_stratum.data, limits), count)
+    return np.minimum(within, np.bincount(by_stratum.row, by_stratum.data, count) - 1).astype(int)
+
+
+def _stage_freedom(members: Sparse, stage: SamplingStage) -> Index:
+    sampled = (stage.strata.corrections() > 0)[stage.strata.of]
+    return _freedom(held(members, stage.of), stage.strata.of, sampled)
+
+
+def degrees_of_freedom(analysis: Analysis, variance: Variance) -> Index:
+    """For each row, from the sampled PSUs that hold its units, and at most the estimator's own.
+
+    Where those are all taken whole, the variance is that of a later stage, phase or response,
+    and so are the degrees of freedom.
+    """
+    members, design = analysis.targets.members, analysis.chain.design
+    freedom = _stage_freedom(members, design.stages[0])
+    is_sampled = freedom >= 0
+    if units := variance.units:
+        sampled = np.bincount(units.of, (design.strata.corrections() > 0)[design.strata.of]) > 0
+        holding = held(members, units.of[design.psu])
+        freedom = np.minimum(freedom, _freedom(holding, units.stratum, sampled))
+    freedom = np.minimum(freedom, variance.df)
+    if not is_sampled.all():
+        freedom = np.where(is_sampled, freedom, _later_freedom(analysis, variance))
+    return np.where(freedom < 0, 0, np.maximum(freedom, 1))
+
+
+def _later_freedom(analysis: Analysis, variance: Variance) -> Index:
+    """The least of those of the sources that can move a row; -1 where none can."""
+    chain, members = analysis.chain, analysis.targets.members
+    sources = [_stage_freedom(members, stage) for stage in chain.design.later_stages]
+    for position, selection, _ in chain.selections(True, chain.design.settings.response_variance):
+        at_risk = selection.rates[chain.stages[position].step.groups] < 1
+        drawn = np.arange(at_risk.size) if selection.households is None else selection.households
+        sources.append(np.diff(held(members.multiply(at_risk).tocsr(), drawn).indptr) - 1)
+    # A step carries the error of the sampled strata into those taken whole.
+    carried = (variance.values > 0) & (variance.df > 0) & bool(chain.stages)
+    sources.append(np.where(carried, variance.df, -1))
+    found = np.ma.masked_less(sources, 0).min(axis=0).filled(-1)
+    return np.asarray(np.where(variance.values > 0, np.maximum(found, 0), found))
+
+
+def confined(analysis: Analysis, psu_groups: Index) -> Mask:
+    """Ratios that rest on one sampled group of PSUs, which cannot show its own spread.
+
+    Units taken whole do not help, unless they make up nearly all of the denominator.
+    """
+    targets, design = analysis.targets, analysis.chain.design
+    sampled = ~design.strata.whole[design.strata.of[design.psu]]
+    involved = (abs(targets.numerators) + abs(targets.denominators)).multiply(sampled).tocsr()
+    alone = np.diff(held(involved, psu_groups[design.psu]).indptr) == 1
+    sizes, weights = abs(targets.denominators), np.abs(analysis.chain.weights)
+    matters = sizes @ (weights * sampled) > _NEGLIGIBLE * (sizes @ weights)
+    return np.asarray(targets.is_ratio & alone & matters)

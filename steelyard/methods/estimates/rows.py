@@ -1,0 +1,155 @@
+"""The table of estimates: a row for each estimate, domain and variance estimator."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from steelyard.errors import counted
+from steelyard.methods.arrays import Block, Vector, quotient
+from steelyard.methods.engine.chain import Chain
+from steelyard.methods.engine.sweep import Execution, sweep
+from steelyard.methods.estimates.degrees_of_freedom import degrees_of_freedom
+from steelyard.methods.estimates.intervals import with_intervals
+from steelyard.methods.estimates.replicate_totals import ReplicateTotals
+from steelyard.methods.estimates.standard_errors import NOT_ESTIMABLE, assess
+from steelyard.methods.estimates.targets import Targets, build_targets
+from steelyard.methods.replicates.factors import check_results
+from steelyard.methods.variance import ESTIMATORS, variances
+from steelyard.methods.variance.analysis import Analysis, Variance
+from steelyard.schemas.estimates import EstimateSettings, ReleaseRule
+from steelyard.schemas.steps import CalibrateSettings
+
+Columns = dict[str, NDArray[Any]]
+
+_TYPES: dict[str, type] = {
+    **dict.fromkeys(["name", "domain", "variance"], object),
+    **dict.fromkeys(["value", "se"], float),
+    "df": int,
+    **dict.fromkeys(["lower", "upper", "cv", "deff"], float),
+    **dict.fromkeys(["n", "n_missing"], int),
+    **dict.fromkeys(["note", "flag"], object),
+}
+
+
+def estimate(
+    chain: Chain,
+    requests: Sequence[EstimateSettings],
+    estimators: Sequence[str],
+    execution: Execution | None = None,
+    release: Sequence[ReleaseRule] = (),
+) -> tuple[Chain, Columns]:
+    """Estimates, and the chain with every step fitted in every replicate."""
+    if not requests:
+        chain, _ = sweep(chain, _nothing, execution)
+        return chain, {name: np.zeros(0, dtype=kind) for name, kind in _TYPES.items()}
+    analysis = analyse(chain, build_targets(chain, requests), execution)
+    return analysis.chain, tabulate(analysis, estimators, release)
+
+
+def _nothing(_: object) -> None:
+    return None
+
+
+def analyse(chain: Chain, targets: Targets, execution: Execution | None = None) -> Analysis:
+    replicated: Block = np.zeros((len(targets), 0))
+    check_results(len(targets), chain.replicates, "`estimates` has", "rows")
+    if len(chain.replicates):
+        values = sparse.vstack([targets.numerators, targets.denominators], format="csr")
+        chain, totals = sweep(chain, ReplicateTotals(chain, values), execution)
+        replicated = targets.values(*np.split(np.hstack(totals[1:]), 2))
+    else:
+        chain = chain.with_parameters([stage.parameters for stage in chain.stages])
+    return Analysis(chain, targets, replicated)
+
+
+def tabulate(
+    analysis: Analysis, estimators: Sequence[str], release: Sequence[ReleaseRule] = ()
+) -> Columns:
+    found = variances(analysis, estimators)
+    parts = []
+    for name, part in zip(found, rows_by(analysis, list(found.values())), strict=True):
+        part["note"][part["note"] == ""] = ESTIMATORS[name].caveat
+        parts.append(
+            part | {"variance": np.full(len(part["n"]), name), "flag": _flags(part, release)}
+        )
+    return {
+        key: np.stack([part[key] for part in parts], axis=1).ravel().astype(kind)
+        for key, kind in _TYPES.items()
+    }
+
+
+def rows_by(analysis: Analysis, found: Sequence[Variance]) -> Iterator[Columns]:
+    """The table's rows under each of some variances."""
+    targets = analysis.targets
+    simple = _simple_random_variance(analysis)
+    for variance in found:
+        assessed = assess(analysis, variance)
+        squares, notes = assessed.variances, assessed.notes
+        df = degrees_of_freedom(analysis, variance)
+        values, errors, lower, upper = with_intervals(
+            targets, analysis.values, np.sqrt(squares), df, assessed.exact
+        )
+        notes[~np.isnan(squares) & np.isnan(errors)] = (
+            f"{NOT_ESTIMABLE}: the quantile's interval runs off the data, or covers one value"
+        )
+        yield {
+            "name": np.array(targets.names, dtype=object),
+            "domain": np.array(targets.domains, dtype=object),
+            "value": values,
+            "se": errors,
+            "df": df,
+            "lower": lower,
+            "upper": upper,
+            "cv": quotient(errors, np.abs(values), np.nan),
+            "deff": quotient(squares, simple, np.nan),
+            "n": np.diff(targets.members.indptr),
+            "n_missing": targets.missing,
+            "note": notes,
+        }
+
+
+def precision_notes(estimates: Columns) -> list[str]:
+    """The rows' warnings about their standard errors, each once, for the notes of the run."""
+    found = Counter(note for note in estimates["note"] if note.startswith("the standard error"))
+    return [f"For {counted(count, 'estimate')}, {note}." for note, count in found.items()]
+
+
+def _flags(rows: Columns, release: Sequence[ReleaseRule]) -> NDArray[np.object_]:
+    """The flag of the first rule that each row breaks. A row with no CV breaks any limit on it."""
+    flags = np.full(len(rows["n"]), "", dtype=object)
+    for rule in reversed(release):
+        flags[rows["n"] < (rule.min_n or 0)] = rule.flag
+        if rule.max_cv:
+            flags[~(rows["cv"] <= rule.max_cv)] = rule.flag
+    return flags
+
+
+def _are_counts(chain: Chain) -> bool:
+    """Whether the weights count the population, or are scaled to about the size of the sample.
+
+    The scale is set by the last calibration to known counts, or else by the base weights.
+    """
+    weights, design = chain.design.base_weights, chain.design.settings
+    for stage in chain.stages:
+        if isinstance(stage.settings, CalibrateSettings) and not stage.settings.keeps_its_total:
+            weights = stage.weights[stage.carrying]
+    stated = design.given("frame_size", "fpc", "probability")
+    at_least_one = weights.min() >= 1 - 1e-9 and (bool(stated) or weights.mean() > 1.1)
+    return bool(at_least_one or weights.mean() >= 2)
+
+
+def _simple_random_variance(analysis: Analysis) -> Vector:
+    """The variance from a simple random sample of as many units from the domain's population."""
+    members, scores, weights = analysis.targets.members, analysis.scores, analysis.chain.weights
+    count, size = np.diff(members.indptr), members @ weights
+    squares = scores.power(2) @ weights
+    spread = squares - quotient((scores @ weights) ** 2, size)
+    spread = np.where(spread > 1e-12 * squares, spread, 0)
+    variances = size * quotient(spread, count - 1)
+    if _are_counts(analysis.chain):
+        variances *= np.where(size > count * (1 + 1e-9), 1 - quotient(count, size), 1)
+    return variances

@@ -1,0 +1,81 @@
+"""All that is known of one cycle's weighting, whether it was just computed or is in the store."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import pandas as pd
+import pyarrow as pa
+
+from steelyard.errors import SteelyardError
+from steelyard.files.cleaning.sample import Sample
+from steelyard.methods.arrays import Block, Vector
+from steelyard.methods.engine.chain import Chain
+from steelyard.methods.engine.replicate_weights import replicate_weights
+from steelyard.methods.estimates.rows import Columns
+from steelyard.schemas.recipe import Recipe
+
+
+class Weighting(ABC):
+    """What the package's own code reads. Users see it through a `Result`."""
+
+    def __init__(self, recipe: Recipe, cycle: str, notes: list[str]) -> None:
+        self.recipe, self.cycle, self.notes = recipe, cycle, notes
+
+    @property
+    @abstractmethod
+    def chain(self) -> Chain:
+        """With every step fitted in every replicate."""
+
+    @abstractmethod
+    def ids(self) -> dict[str, pa.Array]:
+        """The columns that name the units."""
+
+    @abstractmethod
+    def stage_weights(self) -> dict[str, Vector]:
+        """The full sample's weights after each stage."""
+
+    @abstractmethod
+    def estimates(self) -> pd.DataFrame: ...
+
+    def replicate_columns(self) -> list[str]:
+        return [f"rep_{number + 1}" for number in range(len(self.chain.replicates))]
+
+    def replicate_blocks(self) -> Iterator[tuple[slice, Block]]:
+        """Ranges of units, with their final weights in every replicate."""
+        if not len(self.chain.replicates):
+            raise SteelyardError(
+                "There are no replicate weights: the recipe has no `replicates`, or every stratum "
+                "was taken whole."
+            )
+        return replicate_weights(self.chain)
+
+    def replicate_tables(self) -> Iterator[pa.Table]:
+        """The same, as tables that begin with the id."""
+        ids = self.ids()
+        for units, block in self.replicate_blocks():
+            columns = [*(column[units] for column in ids.values()), *block.T]
+            yield pa.table(columns, [*ids, *self.replicate_columns()])
+            del block, columns
+
+
+class ComputedWeighting(Weighting):
+    def __init__(
+        self, recipe: Recipe, cycle: str, notes: list[str], chain: Chain, estimates: Columns
+    ) -> None:
+        super().__init__(recipe, cycle, notes)
+        self._chain, self._estimates = chain, estimates
+
+    @property
+    def chain(self) -> Chain:
+        return self._chain
+
+    def ids(self) -> dict[str, pa.Array]:
+        assert isinstance(self._chain.units, Sample)
+        return {self.recipe.design.id: self._chain.units.ids}
+
+    def stage_weights(self) -> dict[str, Vector]:
+        stages = enumerate(self.recipe.stages())
+        return {stage: self._chain.upto(count).weights for count, stage in stages}
+
+    def estimates(self) -> pd.DataFrame:
+        return pd.DataFrame(self._estimates)

@@ -1,0 +1,28 @@
+"""The tasks that look out for files."""
+
+from pathlib import Path
+from typing import Any
+
+from steelyard.errors import MissingInput
+from steelyard.files.recipe_file import load_survey
+from steelyard.production.arrivals import check_arrived, newly_revised
+from steelyard.store.catalog import Store
+from steelyard.tasks.defaults import named_task
+from steelyard.tasks.events import CONTROLS_CHANGED, RECIPE, emit
+
+
+def _is_late(_task: Any, _task_run: Any, state: Any) -> bool:
+    return isinstance(state.data, MissingInput)
+
+
+@named_task("await inputs", retry_condition_fn=_is_late)
+def await_inputs(survey: str, cycle: str) -> None:
+    check_arrived(survey, cycle)
+
+
+@named_task("look at controls")
+def look_at_controls(survey: str, store: str) -> list[str]:
+    if cycles := newly_revised(survey, Store(Path(store))):
+        name = load_survey(survey).recipe.survey
+        emit(CONTROLS_CHANGED, name, {RECIPE: survey}, {"cycles": cycles})
+    return cycles
