@@ -6,8 +6,8 @@ from prefect import flow
 from prefect.runtime import flow_run
 
 from steelyard.files.recipe_file import load_survey
-from steelyard.flows.outcomes import Outcome
 from steelyard.flows.producing import each_cycle, produce, spread
+from steelyard.production.outcomes import Outcome
 from steelyard.schemas.cycles import check_cycle, expand_cycles
 from steelyard.store.catalog import Store
 from steelyard.tasks.file_watch import await_inputs

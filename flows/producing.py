@@ -8,9 +8,9 @@ from pathlib import Path
 from prefect.events.worker import EventsWorker
 
 from steelyard.errors import SteelyardError
-from steelyard.flows.outcomes import Outcome, failed_outcomes, settle
 from steelyard.production.draft import Draft, StageFailed, drafting, release
 from steelyard.production.ingest import Plan
+from steelyard.production.outcomes import Outcome, failed_outcomes, settle
 from steelyard.production.revision_plan import Request
 from steelyard.progress import announce
 from steelyard.schemas.recipe import ESTIMATES, INPUT
@@ -90,7 +90,7 @@ def spread(dask: str | None, store: Store, cycles: Sequence[str], source: Source
     if dask is None or not cycles:
         yield
         return
-    from steelyard.flows import cluster
+    from steelyard.cluster import dask_cluster as cluster
 
     with cluster.connected(dask) as runner, ExitStack() as stack:
         if len(cycles) == 1:

@@ -5,8 +5,8 @@ from pathlib import Path
 from prefect import flow
 from prefect.runtime import flow_run
 
-from steelyard.flows.outcomes import Outcome
 from steelyard.flows.producing import each_cycle, produce, spread
+from steelyard.production.outcomes import Outcome
 from steelyard.production.revision_plan import Request, plan_revisions
 from steelyard.store.catalog import Store
 from steelyard.tasks.defaults import named_task

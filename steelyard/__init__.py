@@ -11,7 +11,7 @@ from steelyard.errors import SteelyardError
 from steelyard.telemetry import switch_off_telemetry
 
 if TYPE_CHECKING:
-    from steelyard.flows.api import revise, run
+    from steelyard.orchestration.python_api import revise, run
     from steelyard.store.stored_run import StoredRun, open_run
     from steelyard.survey.change import change
     from steelyard.survey.result import Result
@@ -26,8 +26,8 @@ _HOMES = {
     "StoredRun": "steelyard.store.stored_run",
     "change": "steelyard.survey.change",
     "open_run": "steelyard.store.stored_run",
-    "revise": "steelyard.flows.api",
-    "run": "steelyard.flows.api",
+    "revise": "steelyard.orchestration.python_api",
+    "run": "steelyard.orchestration.python_api",
     "weigh": "steelyard.survey.weigh",
 }
 

@@ -9,7 +9,7 @@ import workbench
 @pytest.fixture(scope="session")
 def server():
     """One temporary Prefect server for all the tests that run flows."""
-    from steelyard.flows.server import prefect_api
+    from steelyard.orchestration.prefect_server import prefect_api
 
     with prefect_api() as address:
         yield address

@@ -8,8 +8,8 @@ from steelyard.cli.output import say
 from steelyard.cli.revising import say_comparison, say_revision
 from steelyard.cli.summaries import say_outcomes
 from steelyard.demo.files import MONTHS, revise_controls, write_survey
-from steelyard.flows.launch import revise_cycles, run_cycles
-from steelyard.flows.server import prefect_api
+from steelyard.orchestration.launch import revise_cycles, run_cycles
+from steelyard.orchestration.prefect_server import prefect_api
 from steelyard.report.comparison import compare_runs
 from steelyard.report.export import export
 from steelyard.store.catalog import Store

@@ -8,8 +8,8 @@ from steelyard.cli.options import page_path, refuse_options, store_of, survey_of
 from steelyard.cli.output import say, say_json, say_table
 from steelyard.cli.summaries import say_problems, say_run
 from steelyard.errors import counted, listing
-from steelyard.flows.launch import revise_cycles
-from steelyard.flows.outcomes import Outcome, describe_outcomes
+from steelyard.orchestration.launch import revise_cycles
+from steelyard.production.outcomes import Outcome, describe_outcomes
 from steelyard.production.revision_plan import plan_revisions
 from steelyard.report.comparison import compare_runs, revised_series
 from steelyard.store.catalog import Store

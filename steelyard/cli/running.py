@@ -7,8 +7,8 @@ from steelyard.cli.options import refuse_options, store_of, survey_of
 from steelyard.cli.output import say, say_json
 from steelyard.cli.summaries import say_outcomes
 from steelyard.errors import SteelyardError
-from steelyard.flows.launch import run_cycles
-from steelyard.flows.server import own_servers, prefect_api
+from steelyard.orchestration.launch import run_cycles
+from steelyard.orchestration.prefect_server import own_servers, prefect_api
 from steelyard.progress import announce
 from steelyard.store.database import Row
 
@@ -34,7 +34,7 @@ def serve(arguments: Namespace) -> None:
         raise SteelyardError("--port must be from 0, for any free port, to 65535.")
     announce("starting")
     with prefect_api(_PORT if arguments.port is None else arguments.port) as address:
-        from steelyard.flows.serving import serve_survey
+        from steelyard.orchestration.deployments import serve_survey
 
         if address not in own_servers:
             refuse_options(arguments, "PREFECT_API_URL names the server", "port")

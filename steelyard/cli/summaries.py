@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from steelyard.cli.output import say, say_json, say_table
 from steelyard.errors import counted
-from steelyard.flows.outcomes import Outcome, describe_outcomes
+from steelyard.production.outcomes import Outcome, describe_outcomes
 from steelyard.report.formatting import gate_result
 from steelyard.store.catalog import Store
 from steelyard.store.database import Row

@@ -13,7 +13,7 @@ from prefect.client.schemas.filters import FlowRunFilter
 from prefect.client.schemas.sorting import ArtifactSort, FlowRunSort, LogSort
 
 import steelyard
-from steelyard.flows.server import _wait_for_records
+from steelyard.orchestration.prefect_server import _wait_for_records
 from steelyard.store.stored_run import StoredRun
 
 from support import make_sample

@@ -27,7 +27,7 @@ class _Child:
     def __init__(self, arguments: list[str], settings: dict[str, str]) -> None:
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "steelyard.flows.server_process", *arguments],
+            [sys.executable, "-P", "-m", "steelyard.orchestration.server_process", *arguments],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._log,

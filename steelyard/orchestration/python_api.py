@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from steelyard.errors import SteelyardError
-from steelyard.flows.launch import PathName, revise_cycles, run_cycles
-from steelyard.flows.outcomes import Outcome, describe_outcomes
+from steelyard.orchestration.launch import PathName, revise_cycles, run_cycles
+from steelyard.production.outcomes import Outcome, describe_outcomes
 from steelyard.store.catalog import Store
 from steelyard.store.stored_run import StoredRun
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from steelyard.errors import SteelyardError
-from steelyard.flows.outcomes import CyclesFailed, Outcome, failed_outcomes
-from steelyard.flows.server import prefect_api
+from steelyard.orchestration.prefect_server import prefect_api
+from steelyard.production.outcomes import CyclesFailed, Outcome, failed_outcomes
 from steelyard.progress import announce
 from steelyard.schemas.cycles import DEFAULT_CYCLE, expand_cycles
 from steelyard.store.catalog import Store
