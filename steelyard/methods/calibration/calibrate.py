@@ -242,3 +242,7 @@ def _clusters(settings: CalibrateSettings, setting: Setting, among: Mask, q: Vec
                 f"Use {remedy}."
             )
     return clusters
+
+
+def calibrate(settings: CalibrateSettings, setting: Setting) -> Step:
+    return Calibration(settings, setting)

@@ -1,27 +1,33 @@
-"""Weighting steps. A new kind is one file here, one recipe model and one line in `_BUILDERS`."""
+"""Weighting steps.
+
+A step is built by the function that is named for its kind, such as `trim(settings, setting)`. It
+may stand in any module of this package. Calibration is large enough to have a package of its own.
+"""
 
 from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from inspect import isfunction
+from pkgutil import iter_modules
 from typing import Any
 
-from steelyard.methods.calibration.calibrate import Calibration
 from steelyard.methods.engine.step import Setting, Step
-from steelyard.methods.steps.multiply import Multiplication
-from steelyard.methods.steps.propensity import propensity
-from steelyard.methods.steps.redistribute import eligibility, nonresponse
-from steelyard.methods.steps.subsample import subsample
-from steelyard.methods.steps.trim import Trimming
 from steelyard.schemas.steps import StepSettings
 
-_BUILDERS: dict[str, Callable[[Any, Setting], Step]] = {
-    "eligibility": eligibility,
-    "nonresponse": nonresponse,
-    "propensity": propensity,
-    "multiply": Multiplication,
-    "trim": Trimming,
-    "subsample": subsample,
-    "calibrate": Calibration,
-}
+_CALIBRATION = "steelyard.methods.calibration.calibrate"
+
+
+@cache
+def builder_of(kind: str) -> Callable[[Any, Setting], Step]:
+    modules = [module.name for module in iter_modules(__path__, f"{__name__}.")]
+    for module in [*modules, _CALIBRATION]:
+        builder = getattr(import_module(module), kind, None)
+        if isfunction(builder) and builder.__module__ == module:
+            return builder
+    raise LookupError(
+        f"No module in {__name__} has a function `{kind}(settings, setting)` to build that step."
+    )
 
 
 def build_step(settings: StepSettings, setting: Setting) -> Step:
-    return _BUILDERS[settings.kind](settings, setting)
+    return builder_of(settings.kind)(settings, setting)

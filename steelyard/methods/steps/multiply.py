@@ -36,3 +36,7 @@ class Multiplication(Step):
 
     def targets(self, incoming: Incoming) -> Block:
         return np.asarray(self.ledger.entries @ (self._factors * incoming.weights))
+
+
+def multiply(settings: MultiplySettings, setting: Setting) -> Step:
+    return Multiplication(settings, setting)

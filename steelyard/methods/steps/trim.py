@@ -156,3 +156,7 @@ class Trimming(Step):
             f"{self._user} held {units} to {parameters[0, 0]:,.6g}, "
             f"moving {share:.2%} of the weight."
         ]
+
+
+def trim(settings: TrimSettings, setting: Setting) -> Step:
+    return Trimming(settings, setting)
