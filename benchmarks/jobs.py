@@ -106,7 +106,7 @@ def cycle_job(recipe: Path) -> Job:
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     import steelyard
     from benchmarks.workload import Workload
-    from steelyard.flows import producing, revision
+    from steelyard.flows import cycle, revision
 
     months = ["2026-01", "2026-02", "2026-03", "2026-04"]
 
@@ -130,7 +130,7 @@ def cycle_job(recipe: Path) -> Job:
         write(1.0)
         steelyard.run(recipe, months)
         write(1.01)
-        building, whole = timing(producing, "_build"), timing(revision, "revised_cycle_flow")
+        building, whole = timing(cycle, "build"), timing(revision, "revised_cycle_flow")
         steelyard.revise(recipe)
         sizes = [path.stat().st_size / 1e6 for path in recipe.parent.glob("store/runs/*.r2.duckdb")]
         return {"worker": median(building), "whole": median(whole), "file": median(sizes)}

@@ -1,7 +1,8 @@
-"""Prefect flows. They load on first use, so that a server can start while Prefect is imported."""
+"""Prefect flows. They load on first use, so that the watcher need not load the methods."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from steelyard.lazy_names import lazy_getattr
 
 if TYPE_CHECKING:
     from steelyard.flows.cycle import backfill_flow, cycle_flow, monthly_flow
@@ -17,9 +18,4 @@ _HOMES = {
     "revision_flow": "revision",
     "watcher_flow": "watcher",
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'steelyard.flows' has no attribute '{name}'")
-    return getattr(import_module(f"steelyard.flows.{_HOMES[name]}"), name)
+__getattr__ = lazy_getattr(__name__, _HOMES)

@@ -1,16 +1,59 @@
-"""The flows that weight one cycle, and many."""
+"""The pipeline of one cycle, and the flows that take one cycle, or many, through it."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from prefect import flow
 from prefect.runtime import flow_run
 
+from steelyard.cluster.replicate_blocks import execution_on
+from steelyard.cluster.whole_cycles import Built, building_on
+from steelyard.errors import SteelyardError
 from steelyard.files.recipe_file import load_survey
-from steelyard.flows.producing import each_cycle, produce, spread
-from steelyard.production.outcomes import Outcome
+from steelyard.production.draft import Draft, StageFailed, drafting
+from steelyard.production.outcomes import Outcome, each_cycle, settle
+from steelyard.production.request import Plan, Request
 from steelyard.schemas.cycles import check_cycle, expand_cycles
+from steelyard.schemas.recipe import BASE, ESTIMATES, INPUT
 from steelyard.store.catalog import Store
 from steelyard.tasks.file_watch import await_inputs
+from steelyard.tasks.run_tasks import commit, compare, estimate, gate, ingest, report, weigh
+
+
+def pipeline(
+    store: Store, cycle: str, request: Request, out: str | None = None, dask: str | None = None
+) -> Outcome:
+    """From the inputs to a stored run. Fresh runs and revisions both take this path."""
+    with execution_on(dask) as execution, drafting(store, cycle, execution) as draft:
+        plan = build(draft, request)
+        keep(draft, plan)
+    return settle(report(store, cycle, plan, out))
+
+
+def build(draft: Draft, request: Request) -> Plan:
+    """The part that a Dask worker can do. A stage that fails ends it, and the draft records why."""
+    plan = ingest(draft, request)
+    if plan.is_new and not draft.has_failed:
+        with suppress(StageFailed):
+            gate(draft, INPUT)
+            weigh(draft, BASE)
+            gate(draft, BASE)
+            for step, _ in draft.recipe.named_steps():
+                weigh(draft, step)
+                gate(draft, step)
+            estimate(draft)
+            gate(draft, ESTIMATES)
+    return plan
+
+
+def keep(draft: Draft, plan: Plan) -> None:
+    """The part that is done in the cycles' order, so that the cycle before is already stored."""
+    if not plan.is_new:
+        return
+    if not draft.has_failed and (baseline := draft.store.before(draft.cycle)):
+        with suppress(StageFailed):
+            compare(draft, baseline)
+    commit(draft, plan)
 
 
 @flow(name="steelyard-cycle", flow_run_name="cycle {cycle}", persist_result=False)
@@ -22,9 +65,18 @@ def cycle_flow(
     dask: str | None = None,
 ) -> Outcome:
     """Weight one cycle into the store."""
-    name, place = check_cycle(cycle), Store.at(store, survey)
-    with spread(dask, place, [name], survey):
-        return produce(place, name, survey, out)
+    return pipeline(Store.at(store, survey), check_cycle(cycle), Request(survey), out, dask)
+
+
+@flow(name="steelyard-cycle", flow_run_name="cycle {cycle}", persist_result=False)
+def built_cycle_flow(cycle: str, store: str, built: Built, out: str | None = None) -> Outcome:
+    """The rest of the pipeline, for a cycle that a Dask worker built. The caller holds its lock."""
+    if built.plan is None:
+        raise SteelyardError(*built.problems)
+    place = Store(Path(store))
+    with Draft(place, cycle, Path(built.draft)) as draft:
+        keep(draft, built.plan)
+    return settle(report(place, cycle, built.plan, out))
 
 
 @flow(name="steelyard-backfill", flow_run_name="backfill {cycles}", persist_result=False)
@@ -37,12 +89,13 @@ def backfill_flow(
 ) -> list[Outcome]:
     """Weight several cycles or ranges of months, exporting each into its own folder of `out`."""
     names, recipe = expand_cycles(cycles), str(Path(survey).absolute())
-
-    def work(cycle: str) -> Outcome:
-        return cycle_flow(recipe, cycle, store, out and str(Path(out, cycle)))
-
-    with spread(dask, Store.at(store, survey), names, recipe):
-        return each_cycle(work, names)
+    if dask is None or len(names) < 2:
+        return each_cycle(names, lambda c: cycle_flow(recipe, c, store, _folder(out, c), dask))
+    place = Store.at(store, survey)
+    with building_on(dask, build, place, names, Request(recipe)) as wait_for:
+        return each_cycle(
+            names, lambda c: built_cycle_flow(c, str(place.folder), wait_for(c), _folder(out, c))
+        )
 
 
 @flow(name="steelyard-monthly", flow_run_name="monthly cycle", persist_result=False)
@@ -52,4 +105,8 @@ def monthly_flow(survey: str, store: str | None = None, out: str | None = None) 
     cycle = schedule.cycle_at(flow_run.scheduled_start_time)
     delay = 60 * schedule.retry_minutes
     await_inputs.with_options(retries=schedule.retries, retry_delay_seconds=delay)(survey, cycle)
-    return cycle_flow(survey, cycle, store, out and str(Path(out, cycle)))
+    return cycle_flow(survey, cycle, store, _folder(out, cycle))
+
+
+def _folder(out: str | None, cycle: str) -> str | None:
+    return str(Path(out, cycle)) if out else None

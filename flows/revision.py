@@ -1,27 +1,17 @@
 """The flows that reweight stored cycles on revised controls."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from prefect import flow
 from prefect.runtime import flow_run
 
-from steelyard.flows.producing import each_cycle, produce, spread
-from steelyard.production.outcomes import Outcome
-from steelyard.production.revision_plan import Request, plan_revisions
+from steelyard.cluster.whole_cycles import building_on
+from steelyard.flows.cycle import build, built_cycle_flow, pipeline
+from steelyard.production.outcomes import Outcome, each_cycle
+from steelyard.production.request import Request, revision_request
 from steelyard.store.catalog import Store
-from steelyard.tasks.defaults import named_task
-
-
-@named_task("find changed controls")
-def _cycles_to_revise(survey: str, store: str | None, cycles: list[str]) -> list[str]:
-    revisions = plan_revisions(Store.at(store, survey), survey, cycles)
-    return [revision.cycle for revision in revisions if revision.controls or revision.problems]
-
-
-@flow(name="steelyard-revised-cycle", flow_run_name="revise {cycle}", persist_result=False)
-def revised_cycle_flow(cycle: str, store: str | None, request: Request) -> Outcome:
-    """The controls are compared again under the cycle's lock, so a repeat changes nothing."""
-    return produce(Store.at(store, request.survey), cycle, request)
+from steelyard.tasks.run_tasks import find_changed_controls
 
 
 @flow(name="steelyard-revision", flow_run_name="revision", persist_result=False)
@@ -38,8 +28,34 @@ def revision_flow(
 
     `automatic` is for runs that nobody watches: controls that look half written make no run.
     """
-    survey = str(Path(survey).absolute())
-    request = Request(survey, reason or "controls changed", flow_run.id, automatic, current_checks)
-    changed = _cycles_to_revise(survey, store, cycles or [])
-    with spread(dask, Store.at(store, survey), changed, request):
-        return each_cycle(lambda cycle: revised_cycle_flow(cycle, store, request), changed)
+    request = revision_request(survey, reason, current_checks, automatic)
+    place = Store.at(store, survey)
+    changed = find_changed_controls(place, request.survey, cycles or [])
+    return _revise(changed, str(place.folder), request, dask)
+
+
+@flow(name="steelyard-revision", flow_run_name="revision", persist_result=False)
+def planned_revision_flow(
+    cycles: list[str], store: str, request: Request, dask: str | None = None
+) -> list[Outcome]:
+    """The same, for a caller that has already found which cycles to revise."""
+    return _revise(cycles, store, request, dask)
+
+
+@flow(name="steelyard-revised-cycle", flow_run_name="revise {cycle}", persist_result=False)
+def revised_cycle_flow(
+    cycle: str, store: str, request: Request, dask: str | None = None
+) -> Outcome:
+    """The controls are compared again under the cycle's lock, so a repeat changes nothing."""
+    return pipeline(Store(Path(store)), cycle, request, dask=dask)
+
+
+def _revise(cycles: list[str], store: str, request: Request, dask: str | None) -> list[Outcome]:
+    request = replace(request, batch=flow_run.id)
+    if dask is None or len(cycles) < 2:
+        return each_cycle(cycles, lambda cycle: revised_cycle_flow(cycle, store, request, dask))
+    finish = built_cycle_flow.with_options(
+        name=revised_cycle_flow.name, flow_run_name=revised_cycle_flow.flow_run_name
+    )
+    with building_on(dask, build, Store(Path(store)), cycles, request) as wait_for:
+        return each_cycle(cycles, lambda cycle: finish(cycle, store, wait_for(cycle)))

@@ -4,10 +4,10 @@ The names in `__all__` are the public interface. They load on first use, so that
 package costs nothing.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from steelyard.errors import SteelyardError
+from steelyard.lazy_names import lazy_getattr
 from steelyard.telemetry import switch_off_telemetry
 
 if TYPE_CHECKING:
@@ -22,20 +22,15 @@ switch_off_telemetry()
 __all__ = ["Result", "SteelyardError", "StoredRun", "change", "open_run", "revise", "run", "weigh"]
 
 _HOMES = {
-    "Result": "steelyard.survey.result",
-    "StoredRun": "steelyard.store.stored_run",
-    "change": "steelyard.survey.change",
-    "open_run": "steelyard.store.stored_run",
-    "revise": "steelyard.orchestration.python_api",
-    "run": "steelyard.orchestration.python_api",
-    "weigh": "steelyard.survey.weigh",
+    "Result": "survey.result",
+    "StoredRun": "store.stored_run",
+    "change": "survey.change",
+    "open_run": "store.stored_run",
+    "revise": "orchestration.python_api",
+    "run": "orchestration.python_api",
+    "weigh": "survey.weigh",
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'steelyard' has no attribute '{name}'")
-    return getattr(import_module(_HOMES[name]), name)
+__getattr__ = lazy_getattr(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

@@ -1,1 +1,4 @@
-"""Prefect tasks. They pass paths and names, never data."""
+"""Prefect tasks. They return names and counts, never data.
+
+A `Draft` is a plain object, which Prefect passes on without looking into it.
+"""

@@ -2,33 +2,23 @@
 
 import logging
 from collections.abc import Callable
-from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 from prefect import Task
 from prefect.cache_policies import NO_CACHE
-from prefect.runtime import task_run
 
 from steelyard.errors import SteelyardError
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-started: dict[str, None] = {}
-"""The task runs of this process, so that a temporary server can be kept until it has them all."""
-
 
 def named_task(name: str, **options: Any) -> Callable[[Callable[P, R]], Task[P, R]]:
     """A task whose runs go by `name`. Steelyard's store is its cache, so Prefect's is off."""
 
     def decorate(function: Callable[P, R]) -> Task[P, R]:
-        @wraps(function)
-        def remembered(*args: P.args, **kwargs: P.kwargs) -> R:
-            started[str(task_run.id)] = None
-            return function(*args, **kwargs)
-
         return Task(
-            remembered, task_run_name=name, cache_policy=NO_CACHE, persist_result=False, **options
+            function, task_run_name=name, cache_policy=NO_CACHE, persist_result=False, **options
         )
 
     return decorate

@@ -4,10 +4,12 @@ from pathlib import Path
 
 from prefect.artifacts import create_markdown_artifact
 
-from steelyard.production import ingest as reading
+from steelyard.errors import SteelyardError
 from steelyard.production.draft import Draft
-from steelyard.production.ingest import Plan
-from steelyard.production.revision_plan import Request, start_revision
+from steelyard.production.ingest import start_run
+from steelyard.production.outcomes import Outcome
+from steelyard.production.request import Plan, Request
+from steelyard.production.revision_plan import cycles_to_revise, plan_revisions, start_revision
 from steelyard.production.stages import run_estimates, run_stage
 from steelyard.progress import announce
 from steelyard.report.markdown import as_markdown
@@ -19,64 +21,77 @@ from steelyard.tasks.defaults import named_task
 from steelyard.tasks.events import GATE_STOPPED, RUN_REFUSED, emit
 
 
-@named_task("ingest")
-def ingest(draft: str, survey: str, cycle: str) -> Plan:
-    announce(f"{cycle}: reading")
-    return reading.ingest(Draft.at(draft), survey, cycle)
+@named_task("find changed controls")
+def find_changed_controls(store: Store, survey: str, cycles: list[str]) -> list[str]:
+    return cycles_to_revise(plan_revisions(store, survey, cycles))
 
 
 @named_task("ingest")
-def ingest_revision(draft: str, cycle: str, request: Request) -> Plan | None:
-    announce(f"{cycle}: comparing controls")
-    return start_revision(Draft.at(draft), cycle, request)
+def ingest(draft: Draft, request: Request) -> Plan:
+    if request.revises:
+        announce(f"{draft.cycle}: comparing controls")
+        return start_revision(draft, request)
+    announce(f"{draft.cycle}: reading")
+    return start_run(draft, request)
 
 
 @named_task("{name}")
-def stage(draft: str, name: str) -> None:
-    with Draft.at(draft).recording(name):
-        run_stage(Draft.at(draft), name)
+def weigh(draft: Draft, name: str) -> None:
+    with draft.recording(name):
+        run_stage(draft, name)
 
 
 @named_task("{name} gate")
-def gate(draft: str, name: str) -> None:
+def gate(draft: Draft, name: str) -> None:
     # Great Expectations takes seconds to load, and a run that changes nothing needs no gate.
     from steelyard.gates.gate import judge
 
-    with Draft.at(draft).recording(name):
-        judge(Draft.at(draft).run, Draft.at(draft).recipe, name)
+    with draft.recording(name):
+        judge(draft.run, draft.recipe, name)
 
 
 @named_task(ESTIMATES)
-def estimate(draft: str) -> None:
-    with Draft.at(draft).recording(ESTIMATES):
-        run_estimates(Draft.at(draft))
+def estimate(draft: Draft) -> None:
+    with draft.recording(ESTIMATES):
+        run_estimates(draft)
 
 
 @named_task("comparison gate")
-def compare(draft: str, baseline: str) -> None:
+def compare(draft: Draft, baseline: str) -> None:
     from steelyard.gates.gate import judge_changes
 
-    with (opened := Draft.at(draft)).recording("comparison with the cycle before"):
-        judge_changes(opened.run, opened.recipe, opened.store.path(baseline))
+    with draft.recording("comparison with the cycle before"):
+        judge_changes(draft.run, draft.recipe, draft.store.path(baseline))
 
 
 @named_task("commit")
-def commit(draft: str, keep_refused: bool) -> None:
-    Draft.at(draft).commit(keep_refused)
+def commit(draft: Draft, plan: Plan) -> None:
+    draft.commit(plan.keeps_refusal)
+
+
+def report(store: Store, cycle: str, plan: Plan, out: str | None) -> Outcome:
+    """The run is stored by now, so it stays in the outcome even if its export fails."""
+    if plan.run is None:
+        return Outcome(cycle)
+    try:
+        problems = tuple(report_run(store, plan.run, plan.is_new, out))
+    except SteelyardError as error:
+        problems = error.problems
+    return Outcome(cycle, plan.run, plan.is_new, problems)
 
 
 @named_task("report")
-def report(store: str, plan: Plan, out: str | None) -> list[str]:
+def report_run(store: Store, run: str, is_new: bool, out: str | None) -> list[str]:
     """Tell the server of the run, export it if asked, and return why it failed."""
-    with Store(Path(store)).open(plan.run) as file:
+    with store.open(run) as file:
         summary = summarise(file)
-    create_markdown_artifact(as_markdown(summary), "steelyard-summary", f"Run {plan.run}")
-    if summary["problems"] and plan.is_new:
+    create_markdown_artifact(as_markdown(summary), "steelyard-summary", f"Run {run}")
+    if summary["problems"] and is_new:
         payload = {key: summary[key] for key in ("run", "cycle", "failed_stage", "problems")}
         emit(GATE_STOPPED if summary["stopped"] else RUN_REFUSED, summary["survey"], {}, payload)
     if out:
         from steelyard.report.export import export, export_failure
 
         write = export_failure if summary["problems"] else export
-        write(StoredWeighting(Store(Path(store)), plan.run), Path(out))
+        write(StoredWeighting(store, run), Path(out))
     return summary["problems"]

@@ -8,7 +8,7 @@ from steelyard.cli.output import say, say_json
 from steelyard.cli.summaries import say_outcomes
 from steelyard.errors import SteelyardError
 from steelyard.orchestration.launch import run_cycles
-from steelyard.orchestration.prefect_server import own_servers, prefect_api
+from steelyard.orchestration.prefect_server import configured_address, prefect_api
 from steelyard.progress import announce
 from steelyard.store.database import Row
 
@@ -33,11 +33,10 @@ def serve(arguments: Namespace) -> None:
     if arguments.port is not None and not 0 <= arguments.port < 2**16:
         raise SteelyardError("--port must be from 0, for any free port, to 65535.")
     announce("starting")
+    if arguments.port is not None and configured_address():
+        refuse_options(arguments, "PREFECT_API_URL names the server", "port")
     with prefect_api(_PORT if arguments.port is None else arguments.port) as address:
         from steelyard.orchestration.deployments import serve_survey
-
-        if address not in own_servers:
-            refuse_options(arguments, "PREFECT_API_URL names the server", "port")
 
         def ready() -> None:
             schedule = recipe.schedule

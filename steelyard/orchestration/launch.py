@@ -7,6 +7,7 @@ from pathlib import Path
 from steelyard.errors import SteelyardError
 from steelyard.orchestration.prefect_server import prefect_api
 from steelyard.production.outcomes import CyclesFailed, Outcome, failed_outcomes
+from steelyard.production.request import revision_request
 from steelyard.progress import announce
 from steelyard.schemas.cycles import DEFAULT_CYCLE, expand_cycles
 from steelyard.store.catalog import Store
@@ -54,19 +55,19 @@ def revise_cycles(
     dask: str | None = None,
 ) -> list[Outcome]:
     """The outcomes of the cycles whose controls have changed."""
-    from steelyard.production.revision_plan import plan_revisions
+    from steelyard.production.revision_plan import cycles_to_revise, plan_revisions
 
-    recipe = str(Path(survey).absolute())
+    request = revision_request(survey, reason, current_checks)
     announce("comparing controls")
-    revisions = plan_revisions(store, recipe, cycles)
+    revisions = plan_revisions(store, request.survey, cycles)
     if not any(revision.controls for revision in revisions):
         return [Outcome(r.cycle, problems=tuple(r.problems)) for r in revisions if r.problems]
     with prefect_api():
-        from steelyard.flows.revision import revision_flow
+        from steelyard.flows.revision import planned_revision_flow
 
         try:
-            return revision_flow(
-                recipe, list(cycles), str(store.folder), reason, current_checks, dask=dask
+            return planned_revision_flow(
+                cycles_to_revise(revisions), str(store.folder), request, dask
             )
         except CyclesFailed as error:
             return error.outcomes

@@ -5,20 +5,17 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from steelyard.errors import SteelyardError
 
-_RECORDS_WAIT, _EXIT_WAIT = 60.0, 10.0
+_EXIT_WAIT = 10.0
 _TEMPORARY = {
     "PREFECT_UI_ENABLED": "false",
     "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
     "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": "false",
 }
-own_servers: set[str] = set()
-"""The addresses of the servers that this process has started."""
 
 
 class _Child:
@@ -35,18 +32,17 @@ class _Child:
             bufsize=0,
             start_new_session=True,
         )
-        self._asked = False
+        self._listening = False
 
     def listen(self, port: int) -> None:
         assert self._process.stdin
-        self._asked = True
+        self._listening = True
         with suppress(OSError):
             self._process.stdin.write(f"{port}\n".encode())
 
     def address(self) -> str:
         assert self._process.stdout
         if address := self._process.stdout.readline().decode().strip():
-            own_servers.add(address)
             return address
         self._log.seek(0)
         lines = self._log.read().decode(errors="replace").strip().splitlines()
@@ -57,8 +53,9 @@ class _Child:
         assert self._process.stdin
         with self._process, self._log:
             self._process.stdin.close()
-            with suppress(subprocess.TimeoutExpired):
-                self._process.wait(_EXIT_WAIT * self._asked)
+            if self._listening:
+                with suppress(subprocess.TimeoutExpired):
+                    self._process.wait(_EXIT_WAIT)
             self._process.kill()
 
 
@@ -83,14 +80,20 @@ def _keep_loopback_local() -> None:
             os.environ[name] = ",".join(filter(None, [hosts, "127.0.0.1"]))
 
 
+def configured_address() -> str | None:
+    """The server that the environment or Prefect's profile names."""
+    from prefect.settings import get_current_settings
+
+    return get_current_settings().api.url
+
+
 def _has_api() -> bool:
     """Whether it is certain, without loading Prefect, that no server needs starting."""
     if "prefect.context" not in sys.modules:
         return bool(os.environ.get("PREFECT_API_URL"))
     from prefect.context import FlowRunContext
-    from prefect.settings import get_current_settings
 
-    return bool(get_current_settings().api.url or FlowRunContext.get())
+    return bool(configured_address() or FlowRunContext.get())
 
 
 def _child(port: int | None) -> _Child:
@@ -108,12 +111,12 @@ def prefect_api(port: int | None = None) -> Iterator[str | None]:
     child = None if _has_api() else _child(port)
     try:
         with _loading():
-            from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+            from prefect.settings import PREFECT_API_URL, temporary_settings
 
-            address = get_current_settings().api.url
+            address = configured_address()
             if child and not address:
                 child.listen(port or 0)
-            import steelyard.flows.producing
+            import steelyard.flows.cycle
             import steelyard.gates.gate  # noqa: F401
         if address:
             _check_reachable(address)
@@ -122,15 +125,14 @@ def prefect_api(port: int | None = None) -> Iterator[str | None]:
             return
         _keep_loopback_local()
         with temporary_settings({PREFECT_API_URL: (address := child.address())}):
-            from steelyard.tasks.defaults import started
+            from steelyard.orchestration.task_records import wait_for_records
 
-            started.clear()
             try:
                 yield address
             except Exception:
-                _wait_for_records()
+                wait_for_records()
                 raise
-            _wait_for_records()
+            wait_for_records()
     finally:
         if child:
             child.stop()
@@ -145,25 +147,3 @@ def _check_reachable(address: str) -> None:
                 f"The Prefect server at {address} does not answer ({error}). Start it, or unset "
                 "PREFECT_API_URL to run without one."
             )
-
-
-def _wait_for_records() -> None:
-    """Task runs reach the server as events, which it writes down a little later."""
-    from prefect import get_client
-    from prefect.client.schemas.filters import TaskRunFilter
-    from prefect.events.worker import EventsWorker
-    from prefect.logging.handlers import APILogWorker
-
-    from steelyard.tasks.defaults import started
-
-    EventsWorker.drain_all()
-    APILogWorker.drain_all()
-    deadline = time.monotonic() + _RECORDS_WAIT
-    with get_client(sync_client=True) as client:
-        while started and time.monotonic() < deadline:
-            asked = TaskRunFilter.model_validate({"id": {"any_": list(started)[:200]}})
-            runs = client.read_task_runs(task_run_filter=asked)
-            for run in runs:
-                if run.state and run.state.is_final():
-                    started.pop(str(run.id), None)
-            time.sleep(0.05 * bool(started))

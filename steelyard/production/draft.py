@@ -4,9 +4,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
+from typing import Self
 
 from steelyard.errors import MissingInput, SteelyardError, Unweightable
 from steelyard.methods.engine.chain import Chain
+from steelyard.methods.engine.sweep import Execution
 from steelyard.schemas.recipe import Recipe
 from steelyard.store.catalog import COMPLETED, FAILED, Store
 from steelyard.store.database import Database, StoreError
@@ -14,26 +16,31 @@ from steelyard.store.fingerprints import fingerprints
 from steelyard.store.restoring import stored_chain, stored_controls, stored_recipe
 from steelyard.store.verdicts import failure_messages
 
-_open: dict[Path, "Draft"] = {}
-
 
 class StageFailed(SteelyardError):
     """The run records why. This message names no unit, as it may go to a remote server."""
 
 
 class Draft:
-    """Tasks name a draft by its path. What one task has rebuilt is kept for the next."""
+    """The open file, and the chain that one task has built, kept for the next.
 
-    def __init__(self, path: Path) -> None:
-        self.store = Store(path.parents[2])
+    It must not become a dataclass: Prefect would walk through its fields at every task.
+    """
+
+    def __init__(
+        self, store: Store, cycle: str, path: Path, execution: Execution | None = None
+    ) -> None:
+        self.store, self.cycle = store, cycle
+        self.execution = execution or Execution()
         self.run = Database(path, "write") if path.exists() else Database(path, "create", "run")
         self.known: Chain | None = None
 
-    @staticmethod
-    def at(path: str | Path) -> "Draft":
-        if Path(path) not in _open:
-            _open[Path(path)] = Draft(Path(path))
-        return _open[Path(path)]
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.known = None  # An export may follow, and needs the memory.
+        self.run.close()
 
     @cached_property
     def recipe(self) -> Recipe:
@@ -73,10 +80,10 @@ class Draft:
     def has_failed(self) -> bool:
         return bool(self.run.value("SELECT state FROM run") == FAILED)
 
-    def commit(self, keep_refused: bool = True) -> None:
-        """Without `keep_refused`, data that is refused, and not stopped by a gate, makes no run."""
+    def commit(self, keeps_refusal: bool = True) -> None:
+        """Without `keeps_refusal`, refused data makes no run, unless a gate stopped it."""
         stopped = self.run.value("SELECT count(*) FROM checks WHERE outcome = 'stopped'")
-        if not (keep_refused or stopped) and (reasons := failure_messages(self.run)):
+        if not (keeps_refusal or stopped) and (reasons := failure_messages(self.run)):
             raise SteelyardError(*reasons, "No run was stored; `steelyard revise` would keep one.")
         self.run.execute("UPDATE run SET state = coalesce(state, $state)", state=COMPLETED)
         (about,) = self.run.rows("SELECT run, survey FROM run")
@@ -84,17 +91,8 @@ class Draft:
         self.store.commit(self.run.path, **about)
 
 
-def release(path: str | Path, finished: bool = False) -> None:
-    """Close a draft, if this process has it open. Only a finished one can be opened again."""
-    if draft := _open.pop(Path(path), None):
-        draft.run.seal() if finished else draft.run.close()
-
-
 @contextmanager
-def drafting(store: Store, cycle: str) -> Iterator[str]:
-    """The path for a new run of the cycle. Whatever is not committed is thrown away."""
-    with store.holding(cycle) as path:
-        try:
-            yield str(path)
-        finally:
-            release(path)
+def drafting(store: Store, cycle: str, execution: Execution | None = None) -> Iterator[Draft]:
+    """A new run of the cycle, under its lock. Whatever is not committed is thrown away."""
+    with store.holding(cycle) as path, Draft(store, cycle, path, execution) as draft:
+        yield draft

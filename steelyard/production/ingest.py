@@ -2,7 +2,6 @@
 
 import platform
 from contextlib import suppress
-from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 
@@ -15,24 +14,17 @@ from steelyard.methods.sampling.status import overall_status
 from steelyard.methods.variance.applicability import check_variances
 from steelyard.methods.version import METHODS_VERSION
 from steelyard.production.draft import Draft, StageFailed
+from steelyard.production.request import Plan, Request
 from steelyard.schemas.recipe import ESTIMATES, INPUT
 from steelyard.store.catalog import COMPLETED, signature
 from steelyard.store.database import Row
 from steelyard.store.fingerprints import digest
 from steelyard.store.saving import save_controls, save_notes, save_sample
-from steelyard.survey.assembly import control_notes, fit_full_sample, sample_notes
+from steelyard.survey.assembly import fit_full_sample
 from steelyard.survey.inputs import load_inputs
+from steelyard.survey.notes import input_notes
 
 _PACKAGES = ("steelyard", "numpy", "scipy", "pyarrow", "duckdb", "prefect", "great_expectations")
-
-
-@dataclass(frozen=True)
-class Plan:
-    run: str
-    stages: tuple[str, ...] = ()
-    """Empty if the inputs were refused."""
-    is_new: bool = True
-    """False if the store already has this very run, which `run` then names."""
 
 
 def checked_survey(path: str) -> Survey:
@@ -67,9 +59,11 @@ def check_unchanged(files: list[Row]) -> None:
             raise MissingInput(f"{file['file']} changed while it was being read. Try again.")
 
 
-def begin(draft: Draft, survey: Survey, cycle: str, files: list[Row], **about: str | None) -> None:
+def begin(
+    draft: Draft, survey: Survey, request: Request, files: list[Row], parent: str | None = None
+) -> None:
     """Name the run, and record where it comes from."""
-    runs, recipe = draft.store.runs(), survey.recipe
+    runs, recipe, cycle = draft.store.runs(), survey.recipe, draft.cycle
     draft.store.check_survey(recipe.survey, [run["survey"] for run in runs])
     number = 1 + max((run["number"] for run in runs if run["cycle"] == cycle), default=0)
     row = {
@@ -77,6 +71,9 @@ def begin(draft: Draft, survey: Survey, cycle: str, files: list[Row], **about: s
         "cycle": cycle,
         "number": number,
         "survey": recipe.survey,
+        "parent": parent,
+        "reason": request.reason,
+        "batch": request.batch,
         "recipe": recipe.to_json(),
         "recipe_text": survey.text,
         # This stands if the inputs cannot be read, so that a refusal is stored only once.
@@ -84,7 +81,7 @@ def begin(draft: Draft, survey: Survey, cycle: str, files: list[Row], **about: s
             recipe.to_json(), [f["sha256"] for f in files], version("steelyard"), METHODS_VERSION
         ),
     }
-    draft.run.insert_rows("run", [row | signature() | about])
+    draft.run.insert_rows("run", [row | signature()])
     draft.run.insert_rows("inputs", files)
     versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
     versions["methods"] = str(METHODS_VERSION)
@@ -93,15 +90,15 @@ def begin(draft: Draft, survey: Survey, cycle: str, files: list[Row], **about: s
 
 def plan_for(draft: Draft) -> Plan:
     """A run is needed unless it would repeat the cycle's latest, or its latest completed one."""
-    if readable := draft.run.value("SELECT state FROM run") is None:
+    if not draft.has_failed:
         draft.run.execute("UPDATE run SET fingerprint = $it", it=draft.fingerprints[ESTIMATES])
     (this,) = draft.run.rows("FROM run")
-    earlier = draft.store.runs(this["cycle"])
+    earlier = draft.store.runs(draft.cycle)
     completed = [run for run in earlier if run["state"] == COMPLETED]
     for run in [*completed[-1:], *earlier[-1:]]:
         judged_alike = run["state"] == COMPLETED or run["baseline"] in (
             None,
-            draft.store.before(this["cycle"]),
+            draft.store.before(draft.cycle),
         )
         if (
             run["fingerprint"] == this["fingerprint"]
@@ -109,27 +106,28 @@ def plan_for(draft: Draft) -> Plan:
             and draft.store.is_intact(run)
         ):
             return Plan(run["run"], is_new=False)
-    return Plan(this["run"], tuple(draft.recipe.stages()) if readable else ())
+    return Plan(this["run"], is_new=True)
 
 
-def ingest(draft: Draft, recipe: str, cycle: str) -> Plan:
-    survey = checked_survey(recipe)
-    files = input_files(survey, cycle, ("sample", "controls"))
-    begin(draft, survey, cycle, files)
+def start_run(draft: Draft, request: Request) -> Plan:
+    """Fill the draft from the cycle's sample and controls."""
+    survey = checked_survey(request.survey)
+    files = input_files(survey, draft.cycle, ("sample", "controls"))
+    begin(draft, survey, request, files)
     with suppress(StageFailed), draft.recording(INPUT):
-        _read(draft, survey, cycle)
+        _read(draft, survey)
     check_unchanged(files)
     return plan_for(draft)
 
 
-def _read(draft: Draft, survey: Survey, cycle: str) -> None:
+def _read(draft: Draft, survey: Survey) -> None:
     recipe, problems = survey.recipe, Problems()
-    inputs = load_inputs(survey, cycle, problems)
+    inputs = load_inputs(survey, draft.cycle, problems)
     with problems.collect():
         status = overall_status(inputs.sample, recipe)
     if problems.found:
         fit_full_sample(recipe, inputs, problems)  # Refuses, with all else that is wrong too.
     save_sample(draft.run, inputs.sample, status)
     save_controls(draft.run, inputs.controls, recipe)
-    save_notes(draft.run, "sample", sample_notes(recipe, inputs))
-    save_notes(draft.run, "controls", control_notes(recipe, inputs.controls, inputs.control_notes))
+    for source, notes in input_notes(recipe, inputs).items():
+        save_notes(draft.run, source, notes)

@@ -1,6 +1,6 @@
 """What a flow reports for each cycle."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from steelyard.errors import SteelyardError
@@ -25,11 +25,28 @@ class CyclesFailed(SteelyardError):
     outcomes: list[Outcome]
 
 
-def settle(outcomes: list[Outcome]) -> list[Outcome]:
+def _raise_if_failed(outcomes: list[Outcome]) -> None:
     if problems := [f"{o.run or o.cycle}: {p}" for o in outcomes for p in o.problems]:
         error = CyclesFailed(*problems)
         error.outcomes = outcomes
         raise error
+
+
+def settle(outcome: Outcome) -> Outcome:
+    """Fails the flow if the cycle failed."""
+    _raise_if_failed([outcome])
+    return outcome
+
+
+def each_cycle(cycles: Sequence[str], work: Callable[[str], Outcome]) -> list[Outcome]:
+    """In order. A cycle that fails does not stop the others, but fails the flow at the end."""
+    outcomes = []
+    for cycle in cycles:
+        try:
+            outcomes.append(work(cycle))
+        except SteelyardError as error:
+            outcomes += failed_outcomes(cycle, error)
+    _raise_if_failed(outcomes)
     return outcomes
 
 

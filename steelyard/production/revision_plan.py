@@ -11,7 +11,8 @@ from steelyard.gates.suites import check_gate_settings
 from steelyard.methods.calibration.controls import Control
 from steelyard.methods.sampling.status import overall_status, status_notes
 from steelyard.production.draft import Draft
-from steelyard.production.ingest import Plan, begin, check_unchanged, input_files, plan_for
+from steelyard.production.ingest import begin, check_unchanged, input_files, plan_for
+from steelyard.production.request import Plan, Request
 from steelyard.report.comparison import control_changes
 from steelyard.schemas.cycles import expand_cycles
 from steelyard.schemas.recipe import Recipe
@@ -20,21 +21,11 @@ from steelyard.store.database import Database, Row, StoreError
 from steelyard.store.fingerprints import fingerprints
 from steelyard.store.restoring import stored_controls, stored_inputs, stored_recipe
 from steelyard.store.saving import copy_sample, replace_status, save_controls, save_notes
-from steelyard.survey.assembly import control_notes
 from steelyard.survey.inputs import is_used, load_controls
+from steelyard.survey.notes import control_notes
 
 _LONG_ENOUGH = 600.0
 """Seconds after which a file that lacks its last line break is taken to be finished."""
-
-
-@dataclass(frozen=True)
-class Request:
-    survey: str
-    reason: str | None = None
-    batch: str | None = None
-    """Shared by the runs of one revision."""
-    automatic: bool = False
-    current_checks: bool = False
 
 
 @dataclass
@@ -101,6 +92,11 @@ def plan_revisions(store: Store, recipe: str, cycles: Sequence[str]) -> list[Rev
     return revisions
 
 
+def cycles_to_revise(revisions: Sequence[Revision]) -> list[str]:
+    """Those whose controls cannot be read are among them, so that each reports its refusal."""
+    return [revision.cycle for revision in revisions if revision.controls or revision.problems]
+
+
 def _check_finished(files: list[Row], controls: list[Control], changes: list[Row]) -> None:
     """A number cut short in the last line of a file would read as a valid, smaller one."""
     changed = {change["control"] for change in changes}
@@ -124,23 +120,22 @@ def _settle_status(run: Database, recipe: Recipe) -> None:
     save_notes(run, "sample", [note for note in status_notes(sample, recipe) if note not in known])
 
 
-def start_revision(draft: Draft, cycle: str, request: Request) -> Plan | None:
-    """Fill the draft from the parent and the new controls. None if no control has changed."""
-    current = load_survey(request.survey)
+def start_revision(draft: Draft, request: Request) -> Plan:
+    """Fill the draft from the parent and the new controls, if any of them has changed."""
+    current, cycle = load_survey(request.survey), draft.cycle
     files = input_files(current, cycle, ("controls",))
     revision, survey, controls, notes = _examine(
         draft.store, current, cycle, request.current_checks
     )
     check_unchanged(files)
     if not (revision.controls and revision.parent):
-        return None
+        return Plan(None, is_new=False)
     if request.automatic:
         _check_finished(files, controls, revision.controls)
     if not draft.store.is_intact(draft.store.find(revision.parent)):
         raise StoreError(f"The file of run {revision.parent} has been changed. Restore it.")
     check_gate_settings(survey.recipe)
-    about = {"parent": revision.parent, "reason": request.reason, "batch": request.batch}
-    begin(draft, survey, cycle, files, **about)
+    begin(draft, survey, request, files, revision.parent)
     copy_sample(draft.run, draft.store.path(revision.parent))
     if survey.recipe.step_statuses():
         _settle_status(draft.run, survey.recipe)
@@ -149,4 +144,4 @@ def start_revision(draft: Draft, cycle: str, request: Request) -> Plan | None:
         raise SteelyardError(f"The checks test {listing(absent)}, which {revision.parent} lacks.")
     save_controls(draft.run, controls, survey.recipe)
     save_notes(draft.run, "controls", control_notes(survey.recipe, controls, notes))
-    return plan_for(draft)
+    return replace(plan_for(draft), keeps_refusal=not request.automatic)

@@ -1,25 +1,36 @@
-"""From a recipe and its inputs to a fitted chain of steps."""
+"""The parts of a run: base weights, a step, and the estimates with their notes.
 
-from collections import Counter
+`weigh` calls them one after another in memory. A flow calls them from its tasks, and stores each.
+"""
 
-import numpy as np
+from dataclasses import dataclass
 
-from steelyard.errors import Problems, counted, listing
-from steelyard.methods.arrays import sums_by
-from steelyard.methods.calibration.calibrate import Calibration
-from steelyard.methods.calibration.controls import Control, margin_name
+from steelyard.errors import Problems
 from steelyard.methods.engine.chain import Chain
+from steelyard.methods.engine.diagnostics import Diagnostics, diagnose
+from steelyard.methods.engine.sweep import Execution
+from steelyard.methods.estimates.rows import Columns, analyse, estimate, precision_notes, tabulate
+from steelyard.methods.estimates.targets import build_targets
 from steelyard.methods.replicates import build_replicates
 from steelyard.methods.replicates.factors import Replicates, no_replicates
 from steelyard.methods.sampling.design import build_design, equal_design
-from steelyard.methods.sampling.status import overall_status, status_notes
-from steelyard.methods.sampling.units import NONRESPONDENT, RESPONDENT, UNKNOWN
+from steelyard.methods.sampling.status import overall_status
+from steelyard.methods.variance.analysis import Analysis
 from steelyard.methods.variance.applicability import check_variances
 from steelyard.schemas.recipe import Recipe
-from steelyard.survey.inputs import Inputs, is_used
-from steelyard.survey.mistakes import design_notes, unused_replicate_notes
+from steelyard.survey.inputs import Inputs
+from steelyard.survey.notes import outcome_notes
+from steelyard.survey.remedies import suggesting_fay
 
-_UNDONE = 1e-6
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    chain: Chain
+    """With every step fitted in every replicate."""
+    analysis: Analysis | None
+    """None if the recipe asks for no estimate."""
+    table: Columns
+    notes: list[str]
 
 
 def base_chain(
@@ -46,6 +57,11 @@ def base_chain(
     return Chain(sample, status, design, replicates, inputs.controls)
 
 
+def with_step(recipe: Recipe, chain: Chain, name: str) -> Chain:
+    """The chain with the recipe's next step, fitted to the full sample."""
+    return chain.then(name, dict(recipe.named_steps())[name])
+
+
 def fit_full_sample(recipe: Recipe, inputs: Inputs, problems: Problems) -> Chain:
     """Every step fitted to the full sample, or a refusal with every problem found on the way."""
     with problems.collect():
@@ -55,74 +71,34 @@ def fit_full_sample(recipe: Recipe, inputs: Inputs, problems: Problems) -> Chain
         if not inputs.controls and problems.found and settings.kind == "calibrate":
             continue
         with problems.collect():
-            # After a problem the weights mean nothing, so later steps are only built, not solved.
-            chain = chain.checked(name, settings) if problems.found else chain.then(name, settings)
+            if problems.found:
+                # The weights now mean nothing, so later steps are only built, not solved.
+                chain = chain.checked(name, settings)
+            else:
+                chain = with_step(recipe, chain, name)
     problems.refuse()
     return chain
 
 
-def control_notes(recipe: Recipe, controls: list[Control], assumed: list[str]) -> list[str]:
-    """What was assumed or left aside in reading the controls."""
-    unused = Counter(
-        margin_name(list(control.categories), control.of)
-        for control in controls
-        if not is_used(control, recipe)
-    )
-    parts = [f"{name} ({counted(rows, 'row')})" for name, rows in unused.items()]
-    ignored = [f"Controls that the recipe does not use: {listing(parts, limit=10)}."]
-    return assumed + ignored * bool(unused)
+def diagnose_stage(recipe: Recipe, chain: Chain, execution: Execution) -> tuple[Chain, Diagnostics]:
+    """Fit the chain's last step in every replicate, and measure what it did there."""
+    with suggesting_fay(recipe, chain, with_step):
+        return diagnose(chain, execution)
 
 
-def sample_notes(recipe: Recipe, inputs: Inputs) -> list[str]:
-    """What was assumed in reading the sample."""
-    notes = list(inputs.sample_notes)
-    for column in recipe.category_columns():
-        if column != recipe.design.id and (alike := inputs.sample.categories(column).lookalikes()):
-            sets = [" and ".join(f"'{label}'" for label in labels) for labels in alike]
-            notes.append(f"Column '{column}' has {listing(sets)}, kept as different categories.")
-    notes += status_notes(inputs.sample, recipe)
-    return notes + unused_replicate_notes(recipe, inputs.sample)
+def analyse_stage(recipe: Recipe, chain: Chain, execution: Execution) -> Analysis:
+    """The recipe's estimates under the chain's weights, in the full sample and every replicate."""
+    return analyse(chain, build_targets(chain, recipe.estimates), execution)
 
 
-def outcome_notes(recipe: Recipe, chain: Chain) -> list[str]:
-    """What a reader of the estimates should know about who is left out of them."""
-    notes = design_notes(recipe, chain)
-    for status, who, remedy in (
-        (NONRESPONDENT, "Nonrespondents", "nonresponse"),
-        (UNKNOWN, "Units of unknown eligibility", "eligibility"),
-    ):
-        if (unadjusted := chain.carrying & (chain.status == status)).any():
-            share = chain.weights[unadjusted].sum() / chain.weights.sum()
-            notes.append(
-                f"{who} keep {share:.1%} of the final weight, so totals are too low. Add the step "
-                f"`{remedy}`."
-            )
-    if negative := int((chain.weights < 0).sum()):
-        notes.append(
-            f"The final weight is negative for {counted(negative, 'unit')}. `bounds` prevents that."
-        )
-    if recipe.design.frame_size and not chain.design.clustered:
-        design, strata = chain.design, chain.design.strata
-        ratios = sums_by(strata.of[design.psu], design.base_weights) / strata.frame_sizes
-        if odd := [strata.labels[h] for h in np.flatnonzero((ratios > 2) | (ratios < 0.5))]:
-            notes.append(
-                f"The base weights are far from adding to `frame_size` in {listing(odd)}. If it is "
-                "wrong, so are the standard errors."
-            )
-    for stage in (stage for stage in chain.stages[:-1] if isinstance(stage.step, Calibration)):
-        step = stage.step
-        final = step.ledger.entries @ sums_by(step.groups, chain.weights, step.keeps.size)
-        gap = np.abs((final - step.targets(stage.incoming)[:, 0]) / step.ledger.scales).max()
-        if gap > _UNDONE:
-            notes.append(
-                f"Later steps move the weights up to {100 * gap:.2g}% from the controls "
-                f"of '{step.name}'."
-            )
-    responding = chain.carrying & (chain.status == RESPONDENT)
-    for column in dict.fromkeys(column for request in recipe.estimates for column in request.by):
-        if blank := int((responding & (chain.units.categories(column).codes < 0)).sum()):
-            notes.append(
-                f"Column '{column}' is blank for {counted(blank, 'respondent')}, who are in none "
-                "of its domains."
-            )
-    return notes
+def final_estimates(recipe: Recipe, chain: Chain, execution: Execution) -> Estimates:
+    """Steps that are not yet fitted in the replicates are fitted on the way."""
+    analysis = None
+    with suggesting_fay(recipe, chain, with_step):
+        if recipe.estimates:
+            analysis = analyse_stage(recipe, chain, execution)
+            chain = analysis.chain
+            table = tabulate(analysis, recipe.variance_names(), recipe.release)
+        else:
+            chain, table = estimate(chain, [], [], execution)
+    return Estimates(chain, analysis, table, outcome_notes(recipe, chain) + precision_notes(table))

@@ -1,6 +1,6 @@
 """Finding a `fay` under which every replicate can be weighted."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -12,17 +12,20 @@ from steelyard.schemas.recipe import Recipe
 
 _FAYS = (0.3, 0.5, 0.7, 0.9, 0.99)
 
+WithStep = Callable[[Recipe, Chain, str], Chain]
+"""Adds the named step to a chain."""
+
 
 @contextmanager
-def suggesting_fay(recipe: Recipe, chain: Chain) -> Iterator[None]:
+def suggesting_fay(recipe: Recipe, chain: Chain, with_step: WithStep) -> Iterator[None]:
     """Adds to the failure of a replicate the least `fay` that was tried and works."""
     try:
         yield
     except ReplicateFailed as failure:
-        raise Unweightable(f"{failure} {_advice(recipe, chain.upto(0))}") from None
+        raise Unweightable(f"{failure} {_advice(recipe, chain.upto(0), with_step)}") from None
 
 
-def _advice(recipe: Recipe, base: Chain) -> str:
+def _advice(recipe: Recipe, base: Chain, with_step: WithStep) -> str:
     settings = recipe.replicates
     assert settings
     passes = "The full sample passes this step; only replicates fail."
@@ -32,8 +35,8 @@ def _advice(recipe: Recipe, base: Chain) -> str:
         shrunk = settings.model_copy(update={"fay": fay})
         chain = replace(base, replicates=build_replicates(base.design, shrunk, base.units))
         try:
-            for name, step in recipe.named_steps():
-                chain = chain.then(name, step)
+            for name, _ in recipe.named_steps():
+                chain = with_step(recipe, chain, name)
             sweep(chain, lambda _: None, Execution(explains=False))
         except ReplicateFailed:
             continue

@@ -8,12 +8,11 @@ from typing import Any
 from steelyard.errors import Problems
 from steelyard.files.recipe_file import Survey, load_survey
 from steelyard.methods.engine.sweep import Execution
-from steelyard.methods.estimates.rows import estimate, precision_notes
 from steelyard.progress import announce
 from steelyard.schemas.cycles import check_cycle
-from steelyard.survey.assembly import control_notes, fit_full_sample, outcome_notes, sample_notes
+from steelyard.survey.assembly import final_estimates, fit_full_sample
 from steelyard.survey.inputs import load_inputs
-from steelyard.survey.remedies import suggesting_fay
+from steelyard.survey.notes import input_notes
 from steelyard.survey.result import Result
 from steelyard.survey.weighting import ComputedWeighting, Weighting
 
@@ -45,12 +44,8 @@ def weigh_survey(
     inputs = load_inputs(survey, cycle, problems, sample, controls)
     chain = fit_full_sample(recipe, inputs, problems)
     execution = Execution(progress=partial(announce, "replicates"))
-    with suggesting_fay(recipe, chain):
-        chain, estimates = estimate(
-            chain, recipe.estimates, recipe.variance_names(), execution, recipe.release
-        )
-    notes = sample_notes(recipe, inputs)
-    notes += control_notes(recipe, inputs.controls, inputs.control_notes)
-    notes += [note for stage in chain.stages for note in stage.notes]
-    notes += outcome_notes(recipe, chain) + precision_notes(estimates)
-    return ComputedWeighting(recipe, cycle, notes, chain, estimates)
+    estimates = final_estimates(recipe, chain, execution)
+    notes = [note for part in input_notes(recipe, inputs).values() for note in part]
+    notes += [note for stage in estimates.chain.stages for note in stage.notes]
+    notes += estimates.notes
+    return ComputedWeighting(recipe, cycle, notes, estimates.chain, estimates.table)

@@ -13,7 +13,7 @@ from prefect.client.schemas.filters import FlowRunFilter
 from prefect.client.schemas.sorting import ArtifactSort, FlowRunSort, LogSort
 
 import steelyard
-from steelyard.orchestration.prefect_server import _wait_for_records
+from steelyard.orchestration.task_records import wait_for_records
 from steelyard.store.stored_run import StoredRun
 
 from support import make_sample
@@ -33,7 +33,7 @@ def test_a_stored_run_equals_weighing_in_memory(bench):
 
 def test_the_server_sees_named_tasks_and_a_summary(bench):
     bench.write(cycles=["2026-03"]).ok("run", "2026-03")
-    _wait_for_records()
+    wait_for_records()
     with get_client(sync_client=True) as client:
         (flow_run,) = client.read_flow_runs(sort=FlowRunSort.START_TIME_DESC, limit=1)
         chosen = {"id": {"any_": [flow_run.id]}}
@@ -50,7 +50,7 @@ def test_unit_ids_reach_the_terminal_but_not_the_server(bench):
     finished = bench.write(sample)("run")
     assert finished.status == 1
     assert "secret4" in finished.err
-    _wait_for_records()
+    wait_for_records()
     with get_client(sync_client=True) as client:
         logs = client.read_logs(sort=LogSort.TIMESTAMP_DESC, limit=50)
         artifacts = client.read_artifacts(sort=ArtifactSort.CREATED_DESC, limit=3)

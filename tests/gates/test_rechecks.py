@@ -14,8 +14,9 @@ from steelyard.gates.suites import checks_for
 from steelyard.methods.calibration.calibrate import Calibration
 from steelyard.methods.engine import chain
 from steelyard.methods.sampling.units import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN
-from steelyard.production.draft import Draft, StageFailed, drafting
-from steelyard.production.ingest import ingest
+from steelyard.production.draft import StageFailed, drafting
+from steelyard.production.ingest import start_run
+from steelyard.production.request import Request
 from steelyard.production.stages import run_stage
 from steelyard.store.catalog import Store
 
@@ -61,11 +62,10 @@ def drafted(tmp_path):
         write_survey(tmp_path, sample, controls, steps=steps, **changes)
         if prepare:
             prepare(tmp_path)
-        with drafting(Store(tmp_path / "store"), "default") as path:
-            draft = Draft.at(path)
-            plan = ingest(draft, str(tmp_path / "survey.yaml"), "default")
-            assert plan.stages, draft.run.value("SELECT error FROM run")
-            for stage in plan.stages:
+        with drafting(Store(tmp_path / "store"), "default") as draft:
+            start_run(draft, Request(str(tmp_path / "survey.yaml")))
+            assert not draft.has_failed, draft.run.value("SELECT error FROM run")
+            for stage in draft.recipe.stages():
                 run_stage(draft, stage)
             return look(draft)
 

@@ -37,7 +37,7 @@ def test_a_kill_at_any_stage_or_in_the_commit_loses_nothing(bench, forks, server
     moments = [
         ("steelyard.production.ingest:save_sample", 1, True),
         *(("steelyard.production.stages:save_stage", stage, True) for stage in (1, 2, 3)),
-        ("steelyard.production.stages:tabulate", 1, True),
+        ("steelyard.survey.assembly:tabulate", 1, True),
         ("steelyard.store.database.Database:seal", 1, False),
         ("steelyard.store.catalog:move_into_place", 1, False),
         # The run's file is in place, but the catalog does not list it yet.

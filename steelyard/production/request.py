@@ -1,0 +1,41 @@
+"""What is asked of a cycle, and what comes of reading its inputs. Both are safe to show Prefect."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Request:
+    survey: str
+    """The recipe's path."""
+    revises: bool = False
+    """Whether to reweight the stored sample on new controls, or else to read the sample anew."""
+    reason: str | None = None
+    batch: str | None = None
+    """Shared by the runs of one revision."""
+    automatic: bool = False
+    """Nobody is watching, so controls that look half written make no run."""
+    current_checks: bool = False
+
+
+def revision_request(
+    survey: str | PathLike[str], reason: str | None, current_checks: bool, automatic: bool = False
+) -> Request:
+    return Request(
+        str(Path(survey).absolute()),
+        revises=True,
+        reason=reason or "controls changed",
+        automatic=automatic,
+        current_checks=current_checks,
+    )
+
+
+@dataclass(frozen=True)
+class Plan:
+    run: str | None
+    """None if a revision finds that no control has changed."""
+    is_new: bool
+    """Whether the draft is to be stored. If not, `run` names the stored run that it repeats."""
+    keeps_refusal: bool = True
+    """Whether data that is refused, and not stopped by a gate, is stored as a failed run."""

@@ -1,0 +1,94 @@
+"""What a run tells its reader about what was assumed, ignored or left out."""
+
+from collections import Counter
+
+import numpy as np
+
+from steelyard.errors import counted, listing
+from steelyard.methods.arrays import sums_by
+from steelyard.methods.calibration.calibrate import Calibration
+from steelyard.methods.calibration.controls import Control, margin_name
+from steelyard.methods.engine.chain import Chain
+from steelyard.methods.sampling.status import status_notes
+from steelyard.methods.sampling.units import NONRESPONDENT, RESPONDENT, UNKNOWN
+from steelyard.schemas.recipe import Recipe
+from steelyard.survey.inputs import Inputs, is_used
+from steelyard.survey.mistakes import design_notes, unused_replicate_notes
+
+_UNDONE = 1e-6
+
+
+def input_notes(recipe: Recipe, inputs: Inputs) -> dict[str, list[str]]:
+    """By the input that they are about."""
+    return {
+        "sample": _sample_notes(recipe, inputs),
+        "controls": control_notes(recipe, inputs.controls, inputs.control_notes),
+    }
+
+
+def control_notes(recipe: Recipe, controls: list[Control], assumed: list[str]) -> list[str]:
+    """What was assumed or left aside in reading the controls."""
+    unused = Counter(
+        margin_name(list(control.categories), control.of)
+        for control in controls
+        if not is_used(control, recipe)
+    )
+    if not unused:
+        return assumed
+    parts = [f"{name} ({counted(rows, 'row')})" for name, rows in unused.items()]
+    return [*assumed, f"Controls that the recipe does not use: {listing(parts, limit=10)}."]
+
+
+def _sample_notes(recipe: Recipe, inputs: Inputs) -> list[str]:
+    """What was assumed in reading the sample."""
+    notes = list(inputs.sample_notes)
+    for column in recipe.category_columns():
+        if column != recipe.design.id and (alike := inputs.sample.categories(column).lookalikes()):
+            sets = [" and ".join(f"'{label}'" for label in labels) for labels in alike]
+            notes.append(f"Column '{column}' has {listing(sets)}, kept as different categories.")
+    notes += status_notes(inputs.sample, recipe)
+    return notes + unused_replicate_notes(recipe, inputs.sample)
+
+
+def outcome_notes(recipe: Recipe, chain: Chain) -> list[str]:
+    """What a reader of the estimates should know about who is left out of them."""
+    notes = design_notes(recipe, chain)
+    for status, who, remedy in (
+        (NONRESPONDENT, "Nonrespondents", "nonresponse"),
+        (UNKNOWN, "Units of unknown eligibility", "eligibility"),
+    ):
+        if (unadjusted := chain.carrying & (chain.status == status)).any():
+            share = chain.weights[unadjusted].sum() / chain.weights.sum()
+            notes.append(
+                f"{who} keep {share:.1%} of the final weight, so totals are too low. Add the step "
+                f"`{remedy}`."
+            )
+    if negative := int((chain.weights < 0).sum()):
+        notes.append(
+            f"The final weight is negative for {counted(negative, 'unit')}. `bounds` prevents that."
+        )
+    if recipe.design.frame_size and not chain.design.clustered:
+        design, strata = chain.design, chain.design.strata
+        ratios = sums_by(strata.of[design.psu], design.base_weights) / strata.frame_sizes
+        if odd := [strata.labels[h] for h in np.flatnonzero((ratios > 2) | (ratios < 0.5))]:
+            notes.append(
+                f"The base weights are far from adding to `frame_size` in {listing(odd)}. If it is "
+                "wrong, so are the standard errors."
+            )
+    for stage in (stage for stage in chain.stages[:-1] if isinstance(stage.step, Calibration)):
+        step = stage.step
+        final = step.ledger.entries @ sums_by(step.groups, chain.weights, step.keeps.size)
+        gap = np.abs((final - step.targets(stage.incoming)[:, 0]) / step.ledger.scales).max()
+        if gap > _UNDONE:
+            notes.append(
+                f"Later steps move the weights up to {100 * gap:.2g}% from the controls "
+                f"of '{step.name}'."
+            )
+    responding = chain.carrying & (chain.status == RESPONDENT)
+    for column in dict.fromkeys(column for request in recipe.estimates for column in request.by):
+        if blank := int((responding & (chain.units.categories(column).codes < 0)).sum()):
+            notes.append(
+                f"Column '{column}' is blank for {counted(blank, 'respondent')}, who are in none "
+                "of its domains."
+            )
+    return notes
