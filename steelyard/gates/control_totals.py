@@ -16,7 +16,7 @@ from steelyard.gates.membership import Classes, Key, class_label, crossed, merge
 from steelyard.methods.arrays import Index, matrix, quotient, sums_by
 from steelyard.methods.calibration.controls import Control, control_label
 from steelyard.methods.sampling.codes import Categories, folded
-from steelyard.methods.sampling.units import INELIGIBLE
+from steelyard.methods.sampling.status import INELIGIBLE
 from steelyard.schemas.steps import CalibrateSettings
 from steelyard.store.restoring import stored_controls
 

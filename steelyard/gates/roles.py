@@ -5,7 +5,7 @@ import numpy as np
 from steelyard.gates.evidence import Evidence, Passage
 from steelyard.methods.arrays import Index, Mask
 from steelyard.methods.sampling.codes import folded
-from steelyard.methods.sampling.units import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN
+from steelyard.methods.sampling.status import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN
 from steelyard.schemas.sample_design import STATUSES, StatusSettings
 from steelyard.schemas.steps import (
     CalibrateSettings,

@@ -52,6 +52,11 @@ def representatives(groups: Index) -> Index:
     return members
 
 
+def members_of(groups: Index) -> list[Index]:
+    """The positions of each group's members."""
+    return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
+
+
 def varies_within(groups: Index, values: NDArray[Any]) -> Mask:
     """Marks members whose value differs from that of their group's representative."""
     return np.asarray(values != values[representatives(groups)][groups])

@@ -10,7 +10,7 @@ from steelyard.files.atomic_writes import file_hash
 from steelyard.files.formats.decoding import check_exists
 from steelyard.files.recipe_file import Survey, load_survey
 from steelyard.gates.suites import check_gate_settings
-from steelyard.methods.sampling.status import overall_status
+from steelyard.methods.sampling.fieldwork import overall_status
 from steelyard.methods.variance.applicability import check_variances
 from steelyard.methods.version import METHODS_VERSION
 from steelyard.production.draft import Draft, StageFailed

@@ -9,7 +9,7 @@ from steelyard.errors import MissingInput, SteelyardError, listing
 from steelyard.files.recipe_file import Survey, load_survey
 from steelyard.gates.suites import check_gate_settings
 from steelyard.methods.calibration.controls import Control
-from steelyard.methods.sampling.status import overall_status, status_notes
+from steelyard.methods.sampling.fieldwork import overall_status, status_notes
 from steelyard.production.draft import Draft
 from steelyard.production.ingest import begin, check_unchanged, input_files, plan_for
 from steelyard.production.request import Plan, Request

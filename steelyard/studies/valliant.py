@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from steelyard.methods.arrays import Index, Vector
-from steelyard.methods.sampling.units import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN
+from steelyard.methods.sampling.status import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN
 from steelyard.schemas.recipe import Recipe
 from steelyard.schemas.sample_design import STATUSES
 from steelyard.studies.experiment import Experiment, Study

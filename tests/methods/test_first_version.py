@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from steelyard.errors import Problems
 from steelyard.files.recipe_file import load_survey
-from steelyard.methods.sampling.units import NONRESPONDENT, RESPONDENT
+from steelyard.methods.sampling.status import NONRESPONDENT, RESPONDENT
 from steelyard.survey.assembly import base_chain
 from steelyard.survey.inputs import load_inputs
 

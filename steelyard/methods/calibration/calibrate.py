@@ -1,4 +1,7 @@
-"""Calibration: w = d F(q x'λ), with λ chosen so that Σ w x equals the controls."""
+"""Calibration: w = d F(q x'λ), with λ chosen so that Σ w x equals the controls.
+
+The method is that of Deville and Särndal (1992).
+"""
 
 import numpy as np
 from scipy import sparse
@@ -8,10 +11,8 @@ from steelyard.methods.arrays import (
     Block,
     Index,
     Mask,
-    Sparse,
     Vector,
     combine,
-    matrix,
     quotient,
     ranks,
     representatives,
@@ -20,26 +21,23 @@ from steelyard.methods.arrays import (
     sums_by,
     varies_within,
 )
-from steelyard.methods.calibration.controls import Margin
 from steelyard.methods.calibration.links import Link
 from steelyard.methods.calibration.margins import read_margins
+from steelyard.methods.calibration.model_matrix import MAX_CONTROLS, model_matrix
 from steelyard.methods.calibration.problem import Problem
 from steelyard.methods.calibration.solver import Equations
+from steelyard.methods.engine.selection import Selection, inflations
 from steelyard.methods.engine.step import (
     Incoming,
     Ledger,
     Pullback,
-    Selection,
     Setting,
     Step,
     StepFailure,
     grouped,
-    inflations,
 )
-from steelyard.methods.sampling.units import NONRESPONDENT, UNKNOWN
 from steelyard.schemas.steps import CalibrateSettings
 
-MAX_CONTROLS = 10_000
 _SURPRISING = 3.0
 _LEFT_OUT = 2
 _CALIBRATED = slice(-_LEFT_OUT)
@@ -93,7 +91,7 @@ class Calibration(Step):
         left_out = sparse.csr_array((len(labels), _LEFT_OUT))
         entries = sparse.hstack([self.equations.entries, left_out])
         self.ledger = Ledger("control", labels, entries.tocsr(), self._problem.scales[:, 0])
-        dropped = setting.carrying & np.isin(setting.status, [NONRESPONDENT, UNKNOWN])
+        dropped = setting.carrying & setting.status.unanswered
         self._dropped, self._households = setting.weights[dropped].sum(), None
         if (
             clusters is not None
@@ -192,20 +190,6 @@ class Calibration(Step):
 
     def targets(self, incoming: Incoming) -> Block:
         return self._controls + self._growth(incoming)
-
-
-def model_matrix(margins: list[Margin], values: dict[str, Vector], units: Index) -> Sparse:
-    """The x of some units: an indicator for each count, and the value for each total."""
-    blocks = [
-        matrix(
-            np.arange(units.size),
-            margin.crossing.codes[units],
-            values[margin.of][units] if margin.of else 1.0,
-            (units.size, len(margin.crossing)),
-        )
-        for margin in margins
-    ]
-    return sparse.hstack(blocks, format="csr")
 
 
 def _splits(settings: CalibrateSettings, setting: Setting, among: Mask, dropped: Mask) -> bool:

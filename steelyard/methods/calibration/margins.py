@@ -22,7 +22,6 @@ from steelyard.methods.calibration.subtotals import EmptyControls
 from steelyard.methods.calibration.unknowns import has_unknown, spread, unknown_units, with_one_name
 from steelyard.methods.engine.step import Setting
 from steelyard.methods.sampling.collapsing import Candidate, collapse, merge_notes
-from steelyard.methods.sampling.units import INELIGIBLE, RESPONDENT
 from steelyard.schemas.steps import CalibrateSettings, CollapseSettings
 
 _ROUNDING, _ROUNDS = 0.01, 200
@@ -42,16 +41,14 @@ class Margins:
 
 
 def read_margins(settings: CalibrateSettings, setting: Setting) -> Margins:
-    covered = [RESPONDENT, INELIGIBLE] if settings.controls_cover == "frame" else [RESPONDENT]
-    found = Margins(
-        setting.carrying & np.isin(setting.status, covered), np.zeros_like(setting.carrying)
-    )
+    status = setting.status
+    outside = status.ineligible & (settings.controls_cover == "eligible")
+    found = Margins(setting.carrying & ~status.unanswered & ~outside, np.zeros_like(outside))
     units, user, problems = setting.units, setting.user, Problems()
     if settings.spread_unknown:
         _leave_out_unknown(found, settings, setting, settings.spread_unknown)
     if settings.keeps_its_total and setting.methods_version >= 2:
-        in_population = (setting.status != INELIGIBLE) | (settings.controls_cover == "frame")
-        found.absorbed = setting.carrying & in_population & ~found.among
+        found.absorbed = setting.carrying & ~outside & ~found.among
     for by, of in settings.control_blocks():
         with problems.collect():
             found.margins.append(_margin(found, settings, setting, by, of))
@@ -158,9 +155,7 @@ def _collapsed(
     if len(set(codes)) < len(codes):
         twice = next(code for code in codes if codes.count(code) > 1)
         raise SteelyardError(f"{setting.user}: the control for {', '.join(twice)} is given twice.")
-    counts = np.bincount(
-        crossing.codes[among & (setting.status == RESPONDENT)], minlength=totals.size
-    )
+    counts = np.bincount(crossing.codes[among & setting.status.respondent], minlength=totals.size)
     received = sums_by(crossing.codes[among], setting.weights[among], totals.size)
     served = setting.presence(crossing.codes, among, totals.size)
     candidates = [

@@ -1,5 +1,6 @@
 """Damped Newton for one set of weights, and warm starts for a block of replicates."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -49,7 +50,8 @@ class Equations:
     def _pieces(self) -> list[tuple[slice, Factored, Factored]]:
         """The rows in runs that stay in cache, each with its x and its z."""
         size = self.model.shape[0]
-        step, pieces = -(-size // -(-size // _PIECE_ROWS)), []
+        count = math.ceil(size / _PIECE_ROWS)
+        step, pieces = math.ceil(size / count), []
         for rows in (slice(start, start + step) for start in range(0, size, step)):
             model = Factored(self.model[rows] if step < size else self.model)
             same = self.instrument is self.model

@@ -1,8 +1,8 @@
 """The steps of a recipe, fitted one after another to the full sample."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -10,12 +10,14 @@ from steelyard.errors import Unweightable
 from steelyard.methods.arrays import Block, Index, Mask, Vector, count_of, sums_by
 from steelyard.methods.calibration.controls import Control
 from steelyard.methods.engine.cells import Cells
-from steelyard.methods.engine.step import Incoming, Selection, Setting, Step, StepFailure
+from steelyard.methods.engine.selection import Selection
+from steelyard.methods.engine.step import Incoming, Setting, Step, StepFailure
 from steelyard.methods.engine.threads import single_threaded_blas
 from steelyard.methods.replicates.factors import Replicates, check_results
 from steelyard.methods.replicates.redraws import Redraw, build_redraw
 from steelyard.methods.sampling.design import Design
-from steelyard.methods.sampling.units import INELIGIBLE, Units
+from steelyard.methods.sampling.status import Status
+from steelyard.methods.sampling.units import Units
 from steelyard.methods.steps import build_step
 from steelyard.methods.version import METHODS_VERSION
 from steelyard.schemas.steps import StepSettings
@@ -35,6 +37,8 @@ class Stage:
     """For each unit, after the step."""
     carrying: Mask
     redraw: Redraw | None = None
+    cells: Callable[[], Cells] | None = None
+    """Gives the cells of the steps up to this one, which are built once and only if needed."""
     replicate_parameters: Block | None = None
     """Parameters by replicates, the full sample first, once they have been fitted."""
 
@@ -54,7 +58,7 @@ class Stage:
 @dataclass(frozen=True, eq=False)
 class Chain:
     units: Units
-    status: Index
+    status: Status
     design: Design
     replicates: Replicates
     controls: Sequence[Control] = ()
@@ -72,6 +76,11 @@ class Chain:
 
     @cached_property
     def cells(self) -> Cells:
+        if self.stages and (known := self.stages[-1].cells):
+            return known()
+        return self._build_cells()
+
+    def _build_cells(self) -> Cells:
         return Cells(self.design, [stage.step for stage in self.stages], self.factor_rows)
 
     @property
@@ -109,7 +118,7 @@ class Chain:
     def drawn_whole(self, position: int) -> Index | None:
         """The largest sampling units that a step keeps or drops whole, if the data show any."""
         stage = self.stages[position]
-        dropped = self.upto(position).carrying & ~stage.carrying & (self.status != INELIGIBLE)
+        dropped = self.upto(position).carrying & ~stage.carrying & ~self.status.ineligible
         for drawn in (sampling.of for sampling in self.design.stages):
             kept = np.bincount(drawn[stage.receivers], minlength=count_of(drawn))
             if dropped.any() and kept.max() > 1 and not kept[drawn[dropped]].any():
@@ -139,9 +148,8 @@ class Chain:
             len(step.ledger.labels), self.replicates, f"Step '{name}' has", "classes or controls"
         )
         totals = sums_by(step.groups, self.weights, step.keeps.size)[:, None]
-        return step, Incoming(
-            totals, np.ones_like(totals) if step.single_units is not None else None
-        )
+        copies = None if step.single_units is None else np.ones_like(totals)
+        return step, Incoming(totals, copies)
 
     def _with(
         self, settings: StepSettings, step: Step, incoming: Incoming, full: Block, factors: Vector
@@ -162,16 +170,17 @@ class Chain:
         factors = step.apply(incoming, parameters)[:, 0]
         chain = self._with(settings, step, incoming, parameters, factors)
         stage = replace(chain.stages[-1], redraw=chain._redraw(), replicate_parameters=stored)
-        return replace(chain, stages=(*self.stages, stage))
+        chain = replace(chain, stages=(*self.stages, stage))
+        return replace(
+            chain, stages=(*self.stages, replace(stage, cells=cache(chain._build_cells)))
+        )
 
     def checked(self, name: str, settings: StepSettings) -> "Chain":
         """Add a step without fitting it, only to find what is wrong with its inputs."""
         step, incoming = self._step(name, settings)
-        return self._with(settings, step, incoming, np.zeros((0, 1)), 1.0 * step.keeps)
+        return self._with(settings, step, incoming, np.zeros((0, 1)), step.keeps.astype(float))
 
     def with_parameters(self, parameters: Sequence[Block]) -> "Chain":
         """The same chain, knowing each step's parameters in every replicate."""
         stages = zip(self.stages, parameters, strict=True)
-        chain = replace(self, stages=tuple(replace(s, replicate_parameters=p) for s, p in stages))
-        chain.__dict__["cells"] = self.cells
-        return chain
+        return replace(self, stages=tuple(replace(s, replicate_parameters=p) for s, p in stages))

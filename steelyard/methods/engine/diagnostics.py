@@ -8,7 +8,7 @@ import numpy as np
 from steelyard.methods.arrays import Block, Vector, matrix, quotient
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.engine.sweep import Execution, Pass, sweep
-from steelyard.methods.sampling.units import NONRESPONDENT, RESPONDENT, UNKNOWN
+from steelyard.methods.sampling.status import response_rate
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class _Observer:
         self.counts = cells.by_factor(1.0)
         self.squares = cells.by_factor(design.base_weights**2)
         self.by_status = matrix(
-            chain.status, chain.factor_rows, design.base_weights, (4, cells.base.shape[1])
+            chain.status.codes, chain.factor_rows, design.base_weights, (4, cells.base.shape[1])
         )
         self.carrying = chain.carrying[cells.members]
         self.step = chain.stages[-1].step if chain.stages else None
@@ -67,15 +67,6 @@ class _Observer:
         ledger["target"] = ledger["before"] if is_class else self.step.targets(incoming)
         ledger["factor"] = quotient(sums(receiving * outgoing), ledger["received"], np.nan)
         return Diagnostics(summary, ledger)
-
-
-def response_rate(by_status: Block) -> Vector:
-    """AAPOR's third rate: units of unknown eligibility are eligible as often as the known ones."""
-    eligible = by_status[RESPONDENT] + by_status[NONRESPONDENT]
-    known = by_status.sum(axis=0) - by_status[UNKNOWN]
-    return quotient(
-        by_status[RESPONDENT], eligible + quotient(eligible, known) * by_status[UNKNOWN]
-    )
 
 
 def diagnose(chain: Chain, execution: Execution | None = None) -> tuple[Chain, Diagnostics]:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,17 +14,15 @@ from steelyard.methods.arrays import (
     Mask,
     Sparse,
     Vector,
-    combine,
     count_of,
     matrix,
-    quotient,
-    ranks,
     varies_within,
 )
 from steelyard.methods.calibration.controls import Control
+from steelyard.methods.engine.selection import Selection
 from steelyard.methods.replicates.factors import Replicates
 from steelyard.methods.sampling.design import Design
-from steelyard.methods.sampling.status import step_status
+from steelyard.methods.sampling.status import Status
 from steelyard.methods.sampling.units import Units
 from steelyard.schemas.sample_design import StatusSettings
 
@@ -35,7 +33,7 @@ class Setting:
 
     name: str
     units: Units
-    status: Index
+    status: Status
     design: Design
     replicates: Replicates
     controls: Sequence[Control]
@@ -50,11 +48,11 @@ class Setting:
     def user(self) -> str:
         return f"Step '{self.name}'"
 
-    def own_status(self, settings: StatusSettings | None) -> Index:
+    def own_status(self, settings: StatusSettings | None) -> Status:
         """Each unit's status at a step, which may have a column of its own."""
         if settings is None:
             return self.status
-        return step_status(self.units, settings, self.status, self.carrying, self.methods_version)
+        return self.status.at_step(self.units, settings, self.carrying, self.methods_version)
 
     def presence(self, classes: Index, among: Mask, count: int) -> Mask:
         """Classes by replicates, the full sample first: whether any unit of `among` is in it."""
@@ -108,33 +106,6 @@ class Pullback:
     copies: Block | None = None
     fitted: Block | None = None
     """For a step that selects, the part of a receiver's z that its class or model explains."""
-
-
-@dataclass(frozen=True, eq=False)
-class Selection:
-    """A step seen as a further draw, of its receivers from among them and its donors."""
-
-    is_phase: bool
-    """Drawn by design, and not by who responded."""
-    rates: Vector
-    """For each group, a receiver's chance 1 / a."""
-    inflations: Vector
-    """For each group, m / (m - 1) for its class's m receivers; 0 where m is 1."""
-    households: Index | None = None
-    """Each unit's, where whole households are drawn."""
-
-    def by_households(self, households: Index, groups: Index, receivers: Mask) -> "Selection":
-        """The same draw, with m counting households, as many to a unit as there are overall."""
-        classes = ranks(self.inflations)[groups[receivers]]
-        share = count_of(combine([classes, households[receivers]], classes.size)) / classes.size
-        counts = share * quotient(self.inflations, self.inflations - 1)
-        lifted = inflations(np.maximum(np.round(counts), 1))
-        return replace(self, inflations=lifted, households=households)
-
-
-def inflations(receivers: Vector | Index, parameters: int = 1) -> Vector:
-    """What makes a sum of squared residuals unbiased, and 0 where none are free."""
-    return quotient(receivers, np.maximum(receivers - parameters, 0))
 
 
 @dataclass(frozen=True, eq=False)

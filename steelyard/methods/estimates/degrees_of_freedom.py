@@ -57,7 +57,7 @@ def _later_freedom(analysis: Analysis, variance: Variance) -> Index:
     for position, selection, _ in chain.selections(True, chain.design.settings.response_variance):
         at_risk = selection.rates[chain.stages[position].step.groups] < 1
         drawn = np.arange(at_risk.size) if selection.households is None else selection.households
-        sources.append(np.diff(held(members.multiply(at_risk).tocsr(), drawn).indptr) - 1)
+        sources.append(held(members.multiply(at_risk).tocsr(), drawn).count_nonzero(axis=1) - 1)
     # A step carries the error of the sampled strata into those taken whole.
     carried = (variance.values > 0) & (variance.df > 0) & bool(chain.stages)
     sources.append(np.where(carried, variance.df, -1))
@@ -73,7 +73,7 @@ def confined(analysis: Analysis, psu_groups: Index) -> Mask:
     targets, design = analysis.targets, analysis.chain.design
     sampled = ~design.strata.whole[design.strata.of[design.psu]]
     involved = (abs(targets.numerators) + abs(targets.denominators)).multiply(sampled).tocsr()
-    alone = np.diff(held(involved, psu_groups[design.psu]).indptr) == 1
+    alone = held(involved, psu_groups[design.psu]).count_nonzero(axis=1) == 1
     sizes, weights = abs(targets.denominators), np.abs(analysis.chain.weights)
     matters = sizes @ (weights * sampled) > _NEGLIGIBLE * (sizes @ weights)
     return np.asarray(targets.is_ratio & alone & matters)

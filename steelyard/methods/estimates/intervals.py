@@ -40,7 +40,7 @@ def with_intervals(
     values, errors, half = values.copy(), errors.copy(), reach(errors, df)
     lower, upper = values - half, values + half
     kinds = np.array([kind if isinstance(kind, str) else "" for kind in targets.intervals])
-    counts, edge = np.diff(targets.members.indptr), (values < 1e-12) | (values > 1 - 1e-12)
+    counts, edge = targets.counts, (values < 1e-12) | (values > 1 - 1e-12)
     if (rows := (kinds == "logit") & ~edge).any():
         lower[rows], upper[rows] = _logit(values[rows], errors[rows], df[rows])
     rows = ((kinds == "korn_graubard") & (edge | (errors > 0))) | ((kinds == "logit") & edge)

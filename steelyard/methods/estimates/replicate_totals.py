@@ -28,8 +28,8 @@ class _Nested:
     ) -> None:
         first = representatives(pairs)
         self.inner = matrix(pairs, inner, values.data, (first.size, width))
-        self.outer = outer[first]
-        self.sums = summing(values.row[first], values.shape[0])
+        self.total, self.outer = values.row[first], outer[first]
+        self.sums = summing(self.total, values.shape[0])
 
     def __call__(self, outer: Block, inner: Block) -> Block:
         terms = self.inner @ inner
@@ -66,12 +66,18 @@ class ReplicateTotals:
             return self._nested(state.replicate_factors, state.adjustments)
         if (moved := few_moved(state.replicate_factors)) is None:
             return self._nested(state.adjustments, state.replicate_factors)
-        # The PSUs whose factors are all 1 are summed once for the whole block.
+        return self._where_few_move(state, moved)
+
+    def _where_few_move(self, state: Pass, moved: Index) -> Block:
+        """The PSUs whose factors are all 1 are summed once for the whole block."""
         nested, still = self._nested, np.ones(len(state.replicate_factors))
         still[moved] = 0
-        parts = nested.inner @ still, nested.outer, nested.sums.indptr
-        totals = sparse.csr_array(parts, (nested.sums.shape[0], self._cells)) @ state.adjustments
-        own = self._by_psu[:, moved].tocoo()
-        terms = state.replicate_factors[moved[own.col]] * state.adjustments[nested.outer[own.row]]
-        rows = np.searchsorted(nested.sums.indptr, own.row, "right") - 1
-        return np.asarray(totals + summing(rows, len(totals), own.data) @ terms)
+        shape = nested.sums.shape[0], self._cells
+        unmoved = matrix(nested.total, nested.outer, nested.inner @ still, shape)
+        # The others, term by term: each is one total's part in one cell and one PSU.
+        terms = self._by_psu[:, moved].tocoo()
+        total, cell, psu = nested.total[terms.row], nested.outer[terms.row], moved[terms.col]
+        factors = state.replicate_factors[psu] * state.adjustments[cell]
+        return np.asarray(
+            unmoved @ state.adjustments + summing(total, shape[0], terms.data) @ factors
+        )

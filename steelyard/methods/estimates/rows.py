@@ -106,7 +106,7 @@ def rows_by(analysis: Analysis, found: Sequence[Variance]) -> Iterator[Columns]:
             "upper": upper,
             "cv": quotient(errors, np.abs(values), np.nan),
             "deff": quotient(squares, simple, np.nan),
-            "n": np.diff(targets.members.indptr),
+            "n": targets.counts,
             "n_missing": targets.missing,
             "note": notes,
         }
@@ -145,7 +145,7 @@ def _are_counts(chain: Chain) -> bool:
 def _simple_random_variance(analysis: Analysis) -> Vector:
     """The variance from a simple random sample of as many units from the domain's population."""
     members, scores, weights = analysis.targets.members, analysis.scores, analysis.chain.weights
-    count, size = np.diff(members.indptr), members @ weights
+    count, size = analysis.targets.counts, members @ weights
     squares = scores.power(2) @ weights
     spread = squares - quotient((scores @ weights) ** 2, size)
     spread = np.where(spread > 1e-12 * squares, spread, 0)

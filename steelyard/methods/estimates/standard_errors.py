@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from steelyard.methods.arrays import Block, Index, Mask, Vector, quotient, summing
 from steelyard.methods.estimates.degrees_of_freedom import confined
-from steelyard.methods.sampling.units import NONRESPONDENT, UNKNOWN
 from steelyard.methods.variance.analysis import Analysis, Variance
 from steelyard.methods.variance.influence import Grouping, influences
 from steelyard.methods.variance.linearized import psu_influences
@@ -58,7 +57,7 @@ def assess(analysis: Analysis, variance: Variance) -> Assessment:
     for row, reason in variance.gaps.items():
         found.blank(row, reason)
     found.blank(np.isnan(analysis.values), "the denominator is 0")
-    found.blank(np.diff(analysis.targets.members.indptr) == 0, "no unit has a value")
+    found.blank(analysis.targets.counts == 0, "no unit has a value")
     return found
 
 
@@ -114,7 +113,7 @@ def _explain_zeros(analysis: Analysis, found: Assessment) -> None:
     for among, note in ((by_controls, FIXED_BY_CONTROLS), (by_design, FIXED_BY_DESIGN)):
         found.variances[rows[among]], found.notes[rows[among]] = 0, note
         found.exact[rows[among]] = True
-    unanswered = chain.carrying & np.isin(chain.status, [NONRESPONDENT, UNKNOWN])
+    unanswered = chain.carrying & chain.status.unanswered
     incomplete = (targets.missing[rows] > 0) | unanswered.any()
     found.notes[rows[by_design & incomplete]] += "; the error from missing answers is not counted"
     unexplained = rows[~by_controls & ~by_design & (errors <= 10 * _NOISE * spread)]

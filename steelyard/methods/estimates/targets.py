@@ -19,7 +19,6 @@ from steelyard.methods.arrays import (
     sums_by,
 )
 from steelyard.methods.engine.chain import Chain
-from steelyard.methods.sampling.units import RESPONDENT
 from steelyard.schemas.estimates import EstimateSettings
 
 MAX_CATEGORIES = 1_000
@@ -86,6 +85,11 @@ class Targets:
     def __len__(self) -> int:
         return len(self.names)
 
+    @property
+    def counts(self) -> Index:
+        """The number of members in each row."""
+        return np.asarray(self.members.count_nonzero(axis=1))
+
     def select(self, rows: Sequence[int]) -> "Targets":
         def chosen(part: Any) -> Any:
             return [part[row] for row in rows] if isinstance(part, list) else part[list(rows)]
@@ -127,7 +131,7 @@ class _Domains:
 
     def __init__(self, chain: Chain, request: EstimateSettings, valued: Mask) -> None:
         units = chain.units
-        inside = chain.carrying & (chain.status == RESPONDENT)
+        inside = chain.carrying & chain.status.respondent
         for column in request.by:
             inside = inside & (units.categories(column).codes >= 0)
         if request.where_column:

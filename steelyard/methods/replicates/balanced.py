@@ -108,7 +108,10 @@ def _walk(start: int, size: int, columns: int) -> Index:
 
 
 def successive_differences(design: Design, settings: ReplicateSettings, units: Units) -> Replicates:
-    """PSU i gets 1 + √(c_h / 8) (a_i - a_(i+1)), each stratum closing into a ring."""
+    """PSU i gets 1 + √(c_h / 8) (a_i - a_(i+1)), each stratum closing into a ring.
+
+    The method is that of Fay and Train (1995).
+    """
     strata, psus = design.strata, len(design.psus)
     moving, spreads, excess = moving_strata(strata, settings)
     signs = _signs(settings.count or _DIFFERENCE_REPLICATES, 4, psus)
@@ -122,8 +125,9 @@ def successive_differences(design: Design, settings: ReplicateSettings, units: U
         members = strata.members[stratum]
         members = members[np.argsort(order[members], kind="stable")]
         walk, used = _walk(used, members.size, signs.shape[1]), used + members.size
-        codes = table.encode(1 + spreads[stratum] * np.array([-2, 0, 2]) / np.sqrt(8))
-        table.codes[:, members] = codes[(signs[:, walk] - signs[:, np.roll(walk, -1)]) // 2 + 1]
+        down, still, up = table.encode(1 + spreads[stratum] * np.array([-2, 0, 2]) / np.sqrt(8))
+        own, following = signs[:, walk], signs[:, np.roll(walk, -1)]
+        table.codes[:, members] = np.select([own < following, own > following], [down, up], still)
     freedom = min(strata.degrees_of_freedom, len(signs) - 1)
     scales = np.full(len(signs), 4 * excess / len(signs))
     return Replicates(settings.method, table.levels, table.codes, scales, freedom, settings.centre)

@@ -2,7 +2,7 @@
 
 from functools import cache
 from itertools import product
-from math import isqrt
+from math import ceil, isqrt
 
 import numpy as np
 
@@ -62,7 +62,7 @@ def _ways(order: int) -> tuple[tuple[int, int] | None, tuple[int, int] | None, i
 
 
 def next_order(least: int) -> int:
-    order = max(4, -(-least // 4) * 4)
+    order = 4 * max(1, ceil(least / 4))
     while not constructible(order):
         order += 4
     return order

@@ -12,7 +12,7 @@ from steelyard.methods.replicates.bootstrap import later_shrinking
 
 if TYPE_CHECKING:
     from steelyard.methods.engine.chain import Chain
-    from steelyard.methods.engine.step import Selection
+    from steelyard.methods.engine.selection import Selection
 
 _MIXERS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
 _FURTHEST_DOWN = 0.8

@@ -148,6 +148,6 @@ def collapse(
 
 
 def merge_notes(merges: Sequence[object], user: str) -> list[str]:
-    return [f"{user} merged classes {counted(len(merges), 'time')}; the audit lists why."] * bool(
-        merges
-    )
+    if not merges:
+        return []
+    return [f"{user} merged classes {counted(len(merges), 'time')}; the audit lists why."]

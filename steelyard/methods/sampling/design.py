@@ -72,7 +72,7 @@ def build_design(units: Units, settings: DesignSettings) -> Design:
     with problems.collect():
         psus = units.cross([*settings.strata, settings.psu or settings.id], everyone, _USER)
         crossing = units.cross(settings.strata, everyone, _USER)
-        prefix = "stratum " * (not "".join(settings.strata).lower().startswith("strat"))
+        prefix = "" if "".join(settings.strata).lower().startswith("strat") else "stratum "
         labels = [prefix + label if label else "the sample" for label in crossing.labels]
         stratum_of_psu = crossing.codes[representatives(psus.codes)]
         sizes = np.bincount(stratum_of_psu)

@@ -6,7 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from steelyard.errors import SteelyardError, listing
-from steelyard.methods.arrays import Block, Index, Mask, Sparse, Vector, quotient, renumber, summing
+from steelyard.methods.arrays import (
+    Block,
+    Index,
+    Mask,
+    Sparse,
+    Vector,
+    members_of,
+    quotient,
+    renumber,
+    summing,
+)
 from steelyard.schemas.sample_design import LonelyPolicy
 
 
@@ -29,7 +39,7 @@ class Strata:
 
     @cached_property
     def members(self) -> list[Index]:
-        return np.split(np.argsort(self.of, kind="stable"), np.cumsum(self.sizes)[:-1])
+        return members_of(self.of)
 
     @cached_property
     def sums(self) -> Sparse:
@@ -43,9 +53,14 @@ class Strata:
     def lonely(self) -> Mask:
         return np.asarray((self.sizes == 1) & ~self.whole)
 
+    def _unsampled(self, fpc: bool) -> Vector:
+        if not fpc:
+            return np.where(self.whole, 0.0, 1.0)
+        return self.fpc * (1 - self.sizes / self.frame_sizes)
+
     def corrections(self, fpc: bool = True) -> Vector:
         """c_h, with what the policy for lonely PSUs does to it. A whole stratum's is always 0."""
-        corrections = self.fpc * (1 - self.sizes / self.frame_sizes) if fpc else 1.0 * ~self.whole
+        corrections = self._unsampled(fpc)
         if self.policy != "centre":
             corrections = np.where(self.lonely, 0.0, corrections)
         if self.policy == "average":
@@ -54,8 +69,7 @@ class Strata:
 
     def fractions(self, fpc: bool = True) -> Vector:
         """The sampling fraction f_h, which is the share of later variance that c_h takes away."""
-        fractions = 1 - self.fpc * (1 - self.sizes / self.frame_sizes) if fpc else 1.0 * self.whole
-        return np.where(self.lonely & (self.policy == "certainty"), 1.0, fractions)
+        return np.where(self.lonely & (self.policy == "certainty"), 1.0, 1 - self._unsampled(fpc))
 
     @property
     def degrees_of_freedom(self) -> int:

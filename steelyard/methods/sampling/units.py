@@ -11,8 +11,6 @@ from steelyard.errors import Problems, SteelyardError, listing
 from steelyard.methods.arrays import Index, Mask, Vector, combine, representatives
 from steelyard.methods.sampling.codes import Categories
 
-RESPONDENT, NONRESPONDENT, INELIGIBLE, UNKNOWN = range(4)
-
 
 @dataclass(frozen=True, eq=False)
 class Crossing:

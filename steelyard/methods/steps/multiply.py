@@ -1,27 +1,29 @@
 """Multiplying by a column, as for selection within the household."""
 
 import numpy as np
+from scipy import sparse
 
-from steelyard.methods.arrays import Block, matrix
+from steelyard.methods.arrays import Block
 from steelyard.methods.engine.step import Incoming, Ledger, Pullback, Setting, Step, grouped
-from steelyard.methods.sampling.units import INELIGIBLE
 from steelyard.schemas.steps import MultiplySettings
 
 
 class Multiplication(Step):
-    """Groups are the column's distinct values. An ineligible unit with none keeps its weight."""
+    """w = d × the column.
+
+    Groups are the column's distinct values. An ineligible unit with none keeps its weight.
+    """
 
     def __init__(self, settings: MultiplySettings, setting: Setting) -> None:
         blank = np.isnan(setting.units.numbers(settings.column))
-        among = setting.carrying & ~(blank & (setting.status == INELIGIBLE))
+        among = setting.carrying & ~(blank & setting.status.ineligible)
         values = setting.units.positive_numbers(settings.column, among, setting.user)
         distinct, rows = np.unique(values[among], return_inverse=True)
         self.name, self.groups, self.parameter_labels = setting.name, grouped(rows, among), []
         self._factors = np.r_[distinct, 1.0][:, None]
         self.keeps = np.ones(distinct.size + 1, dtype=bool)
         self.adjusts = np.arange(distinct.size + 1) < distinct.size
-        groups = np.arange(distinct.size)
-        entries = matrix(0 * groups, groups, 1.0, (1, distinct.size + 1))
+        entries = sparse.csr_array(self.adjusts[None, :], dtype=float)
         scale = np.array([np.abs(setting.weights) @ values])
         self.ledger = Ledger("control", [f"weight times {settings.column}"], entries, scale)
 

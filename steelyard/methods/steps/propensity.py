@@ -15,20 +15,19 @@ from steelyard.methods.arrays import (
     summing,
     sums_by,
 )
-from steelyard.methods.calibration.calibrate import MAX_CONTROLS, model_matrix
 from steelyard.methods.calibration.controls import Margin
 from steelyard.methods.calibration.links import Link
+from steelyard.methods.calibration.model_matrix import MAX_CONTROLS, model_matrix
 from steelyard.methods.calibration.problem import Problem
 from steelyard.methods.calibration.solver import Equations
+from steelyard.methods.engine.selection import Selection, inflations
 from steelyard.methods.engine.step import (
     Incoming,
     Ledger,
     Pullback,
-    Selection,
     Setting,
     Step,
     StepFailure,
-    inflations,
 )
 from steelyard.methods.steps.redistribute import response_roles
 from steelyard.schemas.steps import PropensitySettings
@@ -42,7 +41,8 @@ _TIED = 1e-7
 class InversePropensity(Step):
     """Groups are the model's distinct rows for respondents, then for nonrespondents, then the rest.
 
-    The likelihood equations, Σ d p x = Σ d r x, are calibration equations, and are solved as such.
+    A respondent gets 1 / p, with logit p = x'λ (Kim and Kim, 2007). The likelihood equations,
+    Σ d p x = Σ d r x, are calibration equations, and are solved as such.
     """
 
     def __init__(self, settings: PropensitySettings, setting: Setting) -> None:

@@ -18,25 +18,18 @@ from steelyard.methods.arrays import (
     sums_by,
     varies_within,
 )
+from steelyard.methods.engine.selection import Selection, inflations
 from steelyard.methods.engine.step import (
     Incoming,
     Ledger,
     Pullback,
-    Selection,
     Setting,
     Step,
     StepFailure,
     grouped,
-    inflations,
 )
 from steelyard.methods.sampling.collapsing import Candidate, collapse, merge_notes
-from steelyard.methods.sampling.units import (
-    INELIGIBLE,
-    NONRESPONDENT,
-    RESPONDENT,
-    UNKNOWN,
-    Crossing,
-)
+from steelyard.methods.sampling.units import Crossing
 from steelyard.schemas.sample_design import StatusSettings
 from steelyard.schemas.steps import ClassStepSettings, EligibilitySettings, NonresponseSettings
 
@@ -64,7 +57,7 @@ class Redistribution(Step):
         sizes = _household_sizes(households, among)
         self._households, self._is_phase = households, roles.is_phase
         rows = combine(
-            [1 * roles.donors[among], classes.codes[among], sizes[among]], int(among.sum())
+            [roles.donors[among].astype(int), classes.codes[among], sizes[among]], int(among.sum())
         )
         first = np.flatnonzero(among)[representatives(rows)]
         self.name, self.groups = setting.name, grouped(rows, among)
@@ -188,18 +181,23 @@ def _class_step(settings: ClassStepSettings, setting: Setting, roles: Roles) -> 
 
 
 def eligibility(settings: EligibilitySettings, setting: Setting) -> Step:
+    """Units whose eligibility is known take on the weight of the others (Valliant, equation 1)."""
     status = setting.own_status(settings.status)
-    known = setting.carrying & np.isin(status, [RESPONDENT, NONRESPONDENT, INELIGIBLE])
-    unknown = setting.carrying & (status == UNKNOWN)
+    known = setting.carrying & ~status.unknown
+    unknown = setting.carrying & status.unknown
     roles = Roles(known, unknown, "known-eligibility unit", "unknown-eligibility unit")
     return _class_step(settings, setting, roles)
 
 
 def response_roles(setting: Setting, own: StatusSettings | None) -> Roles:
     status = setting.own_status(own)
-    responded, refused = (setting.carrying & (status == s) for s in (RESPONDENT, NONRESPONDENT))
+    responded, refused = (
+        setting.carrying & status.respondent,
+        setting.carrying & status.nonrespondent,
+    )
     return Roles(responded, refused, "respondent", "nonrespondent")
 
 
 def nonresponse(settings: NonresponseSettings, setting: Setting) -> Step:
+    """Respondents take on the weight of nonrespondents (Valliant, equations 2 and 3)."""
     return _class_step(settings, setting, response_roles(setting, settings.status))

@@ -5,20 +5,19 @@ from scipy import sparse
 
 from steelyard.errors import SteelyardError, Unweightable, listing
 from steelyard.methods.arrays import Block, Mask, combine, ranks, representatives, sums_by
-from steelyard.methods.calibration.calibrate import model_matrix
 from steelyard.methods.calibration.controls import Margin
 from steelyard.methods.calibration.links import Link
+from steelyard.methods.calibration.model_matrix import model_matrix
 from steelyard.methods.calibration.problem import Problem
 from steelyard.methods.calibration.solver import Equations
+from steelyard.methods.engine.selection import Selection, inflations
 from steelyard.methods.engine.step import (
     Incoming,
     Ledger,
     Pullback,
-    Selection,
     Setting,
     Step,
     grouped,
-    inflations,
 )
 from steelyard.methods.sampling.codes import folded
 from steelyard.methods.sampling.units import Crossing
@@ -92,7 +91,7 @@ class TwoPhaseRegression(Step):
         overall, none = units.cross([], among, setting.user), np.zeros(0)
         margins = [Margin(strata, None, none), *(Margin(overall, x, none) for x in values)]
         keys = [
-            1 - selected[among],
+            (~selected[among]).astype(int),
             strata.codes[among],
             *(ranks(v[among]) for v in values.values()),
         ]
@@ -143,6 +142,7 @@ def subsample(settings: SubsampleSettings, setting: Setting) -> Step:
     selected = _selected(settings.selected, setting)
     strata = setting.units.cross(settings.strata, setting.carrying, setting.user)
     if settings.method == "reweighted":
+        # Equation 3: a class step, with the phase's strata for classes.
         others = setting.carrying & ~selected
         roles = Roles(selected, others, "selected unit", "unselected unit", _ADVICE, is_phase=True)
         return Redistribution(setting, strata, roles)

@@ -1,4 +1,4 @@
-"""Trimming: w = min(cap, a d), with a in each class such that the class keeps its weight.
+"""Trimming: w = min(cap, a d), with a in each class such that the class keeps its weight (Potter).
 
 A replicate factor counts as that many copies of a unit. The cap holds for each copy, so a unit is
 not trimmed merely because its PSU was drawn twice.
@@ -17,7 +17,6 @@ from steelyard.methods.engine.step import (
     StepFailure,
     grouped,
 )
-from steelyard.methods.sampling.units import INELIGIBLE
 from steelyard.schemas.steps import TrimSettings
 
 _REACH = 1.02
@@ -52,7 +51,7 @@ class Trimming(Step):
     """
 
     def __init__(self, settings: TrimSettings, setting: Setting) -> None:
-        among = setting.carrying & (setting.status != INELIGIBLE)
+        among = setting.carrying & ~setting.status.ineligible
         classes = setting.units.cross(settings.classes, among, setting.user)
         self.name, self._settings, self._user = setting.name, settings, setting.user
         self._class_of: Index = classes.codes[among]
@@ -100,7 +99,7 @@ class Trimming(Step):
                 "broader classes.",
             )
         for reach in (_REACH, _REACH**10, np.inf):
-            near = np.unique(np.flatnonzero(single > caps / reach) // caps.size)
+            near = np.flatnonzero((single > caps / reach).any(axis=1))
             own, held, each = weights[near], copies[near], single[near]
             class_of, sums = self._class_of[near], summing(self._class_of[near], len(totals))
             factors, trimmed = np.ones_like(totals), np.zeros((near.size, caps.size), dtype=bool)
@@ -141,7 +140,7 @@ class Trimming(Step):
         mean, z = mean[self._class_of], quotient(own, outgoing)
         back, copies = np.zeros_like(sums), np.zeros_like(sums)
         back[:-1] = mean - factors * np.where(trimmed, z, mean)
-        copies[:-1] = trimmed * parameters[0] * (z - mean)
+        copies[:-1] = np.where(trimmed, parameters[0] * (z - mean), 0)
         return Pullback(back, copies)
 
     def measures(self, incoming: Incoming, parameters: Block) -> dict[str, Vector]:

@@ -89,7 +89,7 @@ def _left_out(analysis: Analysis, shrinkage: Shrinkage, variances: Vector) -> di
         return dict.fromkeys(range(variances.size), f"{text}; use `method: reweighted`")
     if not design.clustered:
         # These estimators count only the units that are left, so their correction is smaller.
-        return replace(shrinkage, responses=0 * variances).cautions(variances)
+        return replace(shrinkage, responses=np.zeros_like(variances)).cautions(variances)
     phases = np.flatnonzero(noticeable(shrinkage.steps, variances)).tolist()
     text = f"the standard error leaves out part of a later phase{advice}"
     return shrinkage.cautions(variances) | dict.fromkeys(phases, text)

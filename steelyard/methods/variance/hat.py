@@ -17,6 +17,7 @@ from steelyard.methods.arrays import (
     Sparse,
     Vector,
     combine,
+    members_of,
     representatives,
     scale_rows,
     summing,
@@ -136,10 +137,10 @@ class _Deletions:
 @once
 def _deletions(fit: Regression) -> _Deletions:
     strata, weights = fit.strata, fit.w.copy()
-    by_stratum = summing(strata.of[fit.psu])
+    by_stratum = members_of(strata.of[fit.psu])
     to_psus, moments, psus, units_in_order = [], [], [], []
     for stratum in np.flatnonzero((strata.corrections() > 0) & (strata.sizes > 1)):
-        units = by_stratum.indices[by_stratum.indptr[stratum] : by_stratum.indptr[stratum + 1]]
+        units = by_stratum[stratum]
         f, d, w = strata.inflations[stratum], fit.d[units], fit.w[units]
         x, z = fit.x[fit.row[units]], fit.z[fit.row[units]]
         touched = np.union1d(x.indices, z.indices)

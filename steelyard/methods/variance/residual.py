@@ -5,7 +5,6 @@ import numpy as np
 from steelyard.errors import SteelyardError
 from steelyard.methods.arrays import Block, representatives, varies_within
 from steelyard.methods.sampling.strata import Strata
-from steelyard.methods.sampling.units import RESPONDENT
 from steelyard.methods.variance.analysis import Variance
 from steelyard.methods.variance.regression import Residuals
 
@@ -18,7 +17,7 @@ def naive(e: Residuals) -> Variance:
 def naive_respondents(e: Residuals) -> Variance:
     """The same, as if only respondents had been sampled (Valliant, equation 8)."""
     fit = e.regression
-    held = np.bincount(fit.psu, fit.chain.status[fit.units] == RESPONDENT) > 0
+    held = np.bincount(fit.psu, fit.chain.status.respondent[fit.units]) > 0
     strata = fit.strata.among(held, " with a respondent")
     return Variance(strata.variance(e.score_sums(fit.w)[held]), strata.degrees_of_freedom)
 

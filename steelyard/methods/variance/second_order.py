@@ -19,7 +19,7 @@ def _curvature(fit: Regression) -> Vector:
 
 
 def second_order(e: Residuals) -> Variance:
-    """V(d (2 - 1/g) e)."""
+    """V(d (2 - 1/g) e), with g the calibration's factor."""
     return e.between_psus(e.sums(e.regression.d * _curvature(e.regression)))
 
 

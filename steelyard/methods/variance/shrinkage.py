@@ -11,7 +11,8 @@ import numpy as np
 
 from steelyard.methods.arrays import Block, Mask, Vector, quotient, representatives, sums_by
 from steelyard.methods.engine.chain import Chain
-from steelyard.methods.engine.step import Selection, grouped
+from steelyard.methods.engine.selection import Selection
+from steelyard.methods.engine.step import grouped
 from steelyard.methods.sampling.design import SamplingStage
 from steelyard.methods.steps.multiply import Multiplication
 from steelyard.methods.variance.analysis import Analysis

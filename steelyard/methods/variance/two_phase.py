@@ -1,4 +1,4 @@
-"""The variance of the double expansion estimator."""
+"""The variance of the double expansion (Särndal, Swensson and Wretman, result 9.3.1)."""
 
 import numpy as np
 
