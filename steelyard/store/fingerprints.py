@@ -11,7 +11,7 @@ import pyarrow as pa
 from steelyard.files.cleaning.sample import AS_NUMBER, Sample
 from steelyard.methods.calibration.controls import Control
 from steelyard.methods.sampling.codes import folded
-from steelyard.methods.sampling.status import readings
+from steelyard.methods.sampling.fieldwork import readings
 from steelyard.methods.version import METHODS_VERSION
 from steelyard.schemas.model import Model
 from steelyard.schemas.recipe import BASE, ESTIMATES, Recipe

@@ -14,6 +14,7 @@ from steelyard.methods.calibration.controls import Control
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.replicates.factors import Replicates
 from steelyard.methods.sampling.design import build_design
+from steelyard.methods.sampling.status import Status
 from steelyard.schemas.recipe import BASE, Recipe, parse_recipe
 from steelyard.schemas.sample_design import STATUSES
 from steelyard.store.database import Database, StoreError
@@ -103,7 +104,7 @@ def _stored_base(run: Database, recipe: Recipe) -> Chain:
     names = run.table("SELECT status FROM units ORDER BY unit")[0]
     return Chain(
         inputs.sample,
-        pc.index_in(names, pa.array(STATUSES)).to_numpy().astype(int),
+        Status(pc.index_in(names, pa.array(STATUSES)).to_numpy().astype(int)),
         build_design(inputs.sample, recipe.design),
         stored_replicates(run),
         inputs.controls,

@@ -14,6 +14,7 @@ from steelyard.methods.arrays import Block, Index
 from steelyard.methods.calibration.controls import Control
 from steelyard.methods.engine.chain import Chain, Stage
 from steelyard.methods.engine.diagnostics import Diagnostics
+from steelyard.methods.sampling.status import Status
 from steelyard.schemas.recipe import BASE, Recipe, parse_recipe
 from steelyard.schemas.sample_design import STATUSES
 from steelyard.store.database import Database
@@ -42,7 +43,7 @@ def save_notes(run: Database, source: str, notes: Sequence[str]) -> None:
     run.insert_rows("notes", [{"note": note} for note in notes], source=source)
 
 
-def save_sample(run: Database, sample: Sample, status: Index) -> None:
+def save_sample(run: Database, sample: Sample, status: Status) -> None:
     units = _numbered(len(sample))
     with run.lending(pa.table({"_unit": units, **sample.columns})):
         run.execute("CREATE TABLE sample AS FROM lent")
@@ -56,12 +57,14 @@ def save_sample(run: Database, sample: Sample, status: Index) -> None:
         run.insert_rows("missing_codes", [{"code": code} for code in codes], name=name)
     assert sample.source
     rows = sample.source.row_numbers()
-    statuses = pa.DictionaryArray.from_arrays(status.astype(np.int8), STATUSES)
+    statuses = pa.DictionaryArray.from_arrays(status.codes.astype(np.int8), STATUSES)
     run.insert("units", {"unit": units, "id": sample.ids, "file_row": rows, "status": statuses})
 
 
-def replace_status(run: Database, status: Index) -> None:
-    with run.lending(pa.table({"unit": _numbered(status.size), "now": np.array(STATUSES)[status]})):
+def replace_status(run: Database, status: Status) -> None:
+    with run.lending(
+        pa.table({"unit": _numbered(status.codes.size), "now": np.array(STATUSES)[status.codes]})
+    ):
         run.execute("UPDATE units SET status = now FROM lent WHERE lent.unit = units.unit")
 
 

@@ -14,7 +14,7 @@ from steelyard.methods.estimates.targets import build_targets
 from steelyard.methods.replicates import build_replicates
 from steelyard.methods.replicates.factors import Replicates, no_replicates
 from steelyard.methods.sampling.design import build_design, equal_design
-from steelyard.methods.sampling.status import overall_status
+from steelyard.methods.sampling.fieldwork import overall_status
 from steelyard.methods.variance.analysis import Analysis
 from steelyard.methods.variance.applicability import check_variances
 from steelyard.schemas.recipe import Recipe

@@ -9,8 +9,7 @@ from steelyard.methods.arrays import sums_by
 from steelyard.methods.calibration.calibrate import Calibration
 from steelyard.methods.calibration.controls import Control, margin_name
 from steelyard.methods.engine.chain import Chain
-from steelyard.methods.sampling.status import status_notes
-from steelyard.methods.sampling.units import NONRESPONDENT, RESPONDENT, UNKNOWN
+from steelyard.methods.sampling.fieldwork import status_notes
 from steelyard.schemas.recipe import Recipe
 from steelyard.survey.inputs import Inputs, is_used
 from steelyard.survey.mistakes import design_notes, unused_replicate_notes
@@ -53,11 +52,11 @@ def _sample_notes(recipe: Recipe, inputs: Inputs) -> list[str]:
 def outcome_notes(recipe: Recipe, chain: Chain) -> list[str]:
     """What a reader of the estimates should know about who is left out of them."""
     notes = design_notes(recipe, chain)
-    for status, who, remedy in (
-        (NONRESPONDENT, "Nonrespondents", "nonresponse"),
-        (UNKNOWN, "Units of unknown eligibility", "eligibility"),
+    for units, who, remedy in (
+        (chain.status.nonrespondent, "Nonrespondents", "nonresponse"),
+        (chain.status.unknown, "Units of unknown eligibility", "eligibility"),
     ):
-        if (unadjusted := chain.carrying & (chain.status == status)).any():
+        if (unadjusted := chain.carrying & units).any():
             share = chain.weights[unadjusted].sum() / chain.weights.sum()
             notes.append(
                 f"{who} keep {share:.1%} of the final weight, so totals are too low. Add the step "
@@ -84,7 +83,7 @@ def outcome_notes(recipe: Recipe, chain: Chain) -> list[str]:
                 f"Later steps move the weights up to {100 * gap:.2g}% from the controls "
                 f"of '{step.name}'."
             )
-    responding = chain.carrying & (chain.status == RESPONDENT)
+    responding = chain.carrying & chain.status.respondent
     for column in dict.fromkeys(column for request in recipe.estimates for column in request.by):
         if blank := int((responding & (chain.units.categories(column).codes < 0)).sum()):
             notes.append(

@@ -13,7 +13,7 @@ from steelyard.gates.measures import measure
 from steelyard.gates.suites import checks_for
 from steelyard.methods.calibration.calibrate import Calibration
 from steelyard.methods.engine import chain
-from steelyard.methods.sampling.units import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN
+from steelyard.methods.sampling.status import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN
 from steelyard.production.draft import StageFailed, drafting
 from steelyard.production.ingest import start_run
 from steelyard.production.request import Request

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from steelyard.errors import Problems
 from steelyard.files.recipe_file import load_survey
-from steelyard.methods.sampling.status import NONRESPONDENT, RESPONDENT
+from steelyard.methods.sampling.status import NONRESPONDENT, RESPONDENT, Status
 from steelyard.survey.assembly import base_chain
 from steelyard.survey.inputs import load_inputs
 
@@ -22,7 +22,7 @@ def first_weights(columns, totals=None, stored_status=None, **recipe):
     inputs = load_inputs(survey, "default", Problems(), sample, controls)
     chain = replace(base_chain(survey.recipe, inputs, Problems()), methods_version=1)
     if stored_status:
-        chain = replace(chain, status=np.array(stored_status))
+        chain = replace(chain, status=Status(np.array(stored_status)))
     for name, settings in survey.recipe.named_steps():
         chain = chain.then(name, settings)
     return chain.weights
