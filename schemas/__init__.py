@@ -1,1 +1,1 @@
-"""Contracts: the recipe's models, the store's tables and the gates' expectation suites."""
+"""Contracts: the recipe's models, the store's tables and the gates' checks."""

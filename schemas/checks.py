@@ -1,12 +1,12 @@
 """The recipe's `checks`: the gates' thresholds, and the user's own expectations."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 from pydantic import Field, model_validator
 
-from steelyard.schemas.model import Model, Number, Text, present
+from steelyard.schemas.check_table import RULES, Action
+from steelyard.schemas.model import Model, Number, Text, present, with_optional_keys
 
-Action = Literal["warn", "stop"]
 Limit = Annotated[Number, Field(ge=0)]
 
 
@@ -45,26 +45,10 @@ class ExpectationSettings(Model):
         return tuple(map(str, present(*single, *self.kwargs.get("column_list", ()))))
 
 
-class ChecksSettings(Model):
+_CheckKeys = with_optional_keys("CheckKeys", {rule.name: CheckSettings for rule in RULES})
+
+
+class ChecksSettings(_CheckKeys):  # type: ignore[misc, valid-type]
     section = "checks"
 
-    min_response_rate: CheckSettings | None = None
-    weight_conserved: CheckSettings | None = None
-    controls_met: CheckSettings | None = None
-    missing_weights: CheckSettings | None = None
-    negative_weights: CheckSettings | None = None
-    min_class_size: CheckSettings | None = None
-    max_factor: CheckSettings | None = None
-    min_factor: CheckSettings | None = None
-    max_kish: CheckSettings | None = None
-    unadjusted_weight: CheckSettings | None = None
-    max_imbalance: CheckSettings | None = None
-    max_trimmed: CheckSettings | None = None
-    calibration_kept: CheckSettings | None = None
-    not_estimable: CheckSettings | None = None
-    max_response_rate_change: CheckSettings | None = None
-    max_sample_size_change: CheckSettings | None = None
-    max_control_change: CheckSettings | None = None
-    max_factor_change: CheckSettings | None = None
-    max_estimate_change: CheckSettings | None = None
     expectations: tuple[ExpectationSettings, ...] = ()

@@ -1,18 +1,22 @@
-"""The recipe's JSON Schema, for editors. `python -m steelyard.schemas.json_schema` prints it."""
+"""The recipe's JSON Schema, for editors.
+
+`python -m steelyard.schemas.json_schema` renews the published copy, `recipe.schema.json`.
+"""
 
 import json
+from pathlib import Path
 from typing import Any
 
 from steelyard.schemas.recipe import Recipe
+from steelyard.schemas.step_entry import STEP_MODELS
 
+PUBLISHED = Path(__file__).with_name("recipe.schema.json")
 _SCALAR = {"type": ["string", "number", "boolean", "null"]}
 _SHORT = (
-    "SourceSettings",
-    "ControlsSettings",
-    "TotalSettings",
-    "MultiplySettings",
-    "CheckSettings",
+    *("SourceSettings", "ControlsSettings", "TotalSettings", "CheckSettings"),
+    *(model.__name__ for model in STEP_MODELS.values() if model.shorthand),
 )
+"""The sections for which a bare value may stand."""
 
 
 def _lenient(node: Any) -> Any:
@@ -38,4 +42,5 @@ def recipe_schema() -> str:
 
 
 if __name__ == "__main__":
-    print(recipe_schema(), end="")
+    PUBLISHED.write_text(recipe_schema(), encoding="utf-8")
+    print(f"Wrote {PUBLISHED}.")

@@ -1,5 +1,6 @@
 """What every part of a recipe has in common: frozen, and strict about its keys."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar
 
 from pydantic import (
@@ -9,6 +10,7 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationInfo,
+    create_model,
     model_validator,
 )
 
@@ -95,6 +97,12 @@ class Model(BaseModel):
     def number_columns(self) -> tuple[str, ...]:
         """The sample's columns that this section reads as numbers."""
         return ()
+
+
+def with_optional_keys(name: str, types: Mapping[str, Any]) -> type[Model]:
+    """A base for a section whose keys come from a table, each with its type."""
+    fields: dict[str, Any] = {key: (kind | None, None) for key, kind in types.items()}
+    return create_model(name, __base__=Model, **fields)
 
 
 def present(*columns: str | None) -> tuple[str, ...]:

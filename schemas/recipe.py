@@ -11,7 +11,8 @@ from steelyard.schemas.model import Model, Text, as_list
 from steelyard.schemas.sample_design import DesignSettings, ReplicateSettings, StatusSettings
 from steelyard.schemas.schedule import ScheduleSettings
 from steelyard.schemas.sources import ControlsSettings, SourceSettings
-from steelyard.schemas.steps import CalibrateSettings, StepEntry, StepSettings
+from steelyard.schemas.step_entry import StepEntry
+from steelyard.schemas.steps import CalibrateSettings, StepSettings
 
 INPUT, BASE, ESTIMATES = "input", "base", "estimates"
 _FORMS = ("bool", "constrained-float")

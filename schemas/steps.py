@@ -1,80 +1,46 @@
-"""Recipe sections for the weighting steps."""
+"""The kinds of step, one model each. A model that is defined here is a key of `steps`."""
 
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from steelyard.schemas.check_table import Rule, rule
 from steelyard.schemas.model import Model, Number, Positive, Text, Texts, as_list, present
 from steelyard.schemas.sample_design import StatusSettings
-
-Margins = Annotated[tuple[Annotated[Texts, Field(min_length=1)], ...], BeforeValidator(as_list)]
-
-
-class StepSettings(Model):
-    kind: ClassVar[str]
-
-    name: Text | None = None
-    """The stage's name in all outputs. Default: the kind of step."""
-
-    @property
-    def suite(self) -> str:
-        """The expectation suite of the gate that follows the step."""
-        return self.kind
-
-    @property
-    def why_not_linearizable(self) -> str | None:
-        """Why derivatives miss some of the variance that the step adds or removes, if they do."""
-        return None
+from steelyard.schemas.step_settings import ClassStepSettings as ClassStepSettings
+from steelyard.schemas.step_settings import CollapseSettings as CollapseSettings
+from steelyard.schemas.step_settings import Margins
+from steelyard.schemas.step_settings import StepSettings as StepSettings
 
 
-class CollapseSettings(Model):
-    """Classes merge until these rules hold, and no replicate leaves a class empty."""
-
-    section = "collapse"
-
-    min_respondents: Annotated[int, Field(ge=1)] = 1
-    max_factor: Annotated[Number, Field(ge=1)] | None = None
-    order: dict[Text, Texts] = {}
-    """For some columns, their codes with neighbours side by side. Default: natural order."""
-
-    def check_columns(self, columns: tuple[str, ...]) -> None:
-        if foreign := [column for column in self.order if column not in columns]:
-            raise ValueError(f"`order` is given for {foreign[0]}, which does not make the classes")
-
-
-class ClassStepSettings(StepSettings):
-    classes: Texts = ()
-    """The columns whose crossing gives the classes. Default: one class."""
-    collapse: CollapseSettings | None = None
-    cluster: Texts = ()
-    """The column, or columns, that identify a household, which then counts once."""
-    status: StatusSettings | None = None
-    """The outcome of this stage of fieldwork. Default: the recipe's `status`."""
-
-    @model_validator(mode="after")
-    def _order_fits(self) -> Self:
-        if self.collapse:
-            self.collapse.check_columns(self.classes)
-        return self
-
-    @property
-    def suite(self) -> str:
-        return "classes"
-
-    def category_columns(self) -> tuple[str, ...]:
-        return present(*self.classes, *self.cluster, self.status.column if self.status else None)
+def _weights_given_by(operation: str) -> Rule:
+    return rule(
+        "controls_met",
+        description=f"Relative distance from the weights that the {operation} must give",
+        replicate_description=f"Relative distance from the total that the {operation} must give",
+    )
 
 
 class EligibilitySettings(ClassStepSettings):
     kind = section = "eligibility"
+    purpose = (
+        "Some units could not be classed as eligible or not. In each class, their weight passes "
+        "to the units that could."
+    )
 
 
 class NonresponseSettings(ClassStepSettings):
     kind = section = "nonresponse"
+    purpose = "In each class, the weight of the nonrespondents passes to the respondents."
 
 
 class PropensitySettings(StepSettings):
     kind = section = "propensity"
+    purpose = (
+        "A model gives each unit its chance of responding. Respondents who were unlikely to "
+        "respond stand for more of those who did not."
+    )
+    shows_parameters = True
 
     margins: Margins = ()
     """The model's categorical terms: each a column, or a list of columns to cross."""
@@ -91,8 +57,24 @@ class PropensitySettings(StepSettings):
         return self
 
     @property
-    def suite(self) -> str:
-        return "classes" if self.groups else "propensity"
+    def rules(self) -> tuple[Rule, ...]:
+        if self.groups:
+            return (
+                rule("weight_conserved"),
+                rule("min_class_size"),
+                rule("max_factor"),
+                rule("max_factor_change"),
+            )
+        return (
+            rule(
+                "weight_conserved",
+                replicate_limit=None,
+                description="Share of weight that is misplaced outside the respondents",
+            ),
+            rule("max_imbalance"),
+            rule("min_class_size", description="Respondents in a term of the model"),
+            rule("max_factor"),
+        )
 
     @property
     def why_not_linearizable(self) -> str | None:
@@ -109,10 +91,18 @@ class PropensitySettings(StepSettings):
 
 class MultiplySettings(StepSettings):
     kind = section = "multiply"
+    purpose = (
+        "Each weight is multiplied by a column of the sample, such as the number of people from "
+        "whom one was selected."
+    )
     shorthand = "column"
 
     column: Text
     """The factor, such as the number of adults from whom one was selected."""
+
+    @property
+    def rules(self) -> tuple[Rule, ...]:
+        return (_weights_given_by("multiplication"),)
 
     def number_columns(self) -> tuple[str, ...]:
         return (self.column,)
@@ -120,6 +110,11 @@ class MultiplySettings(StepSettings):
 
 class TrimSettings(StepSettings):
     kind = section = "trim"
+    purpose = (
+        "Weights above a cap are cut to it, and the excess is shared among the other units of "
+        "their class."
+    )
+    shows_parameters = True
 
     value: Positive | None = None
     """The greatest weight."""
@@ -135,6 +130,10 @@ class TrimSettings(StepSettings):
         return self
 
     @property
+    def rules(self) -> tuple[Rule, ...]:
+        return (rule("weight_conserved"), rule("max_trimmed"))
+
+    @property
     def why_not_linearizable(self) -> str | None:
         return None if self.value else "its cap is a quantile of the weights"
 
@@ -144,6 +143,10 @@ class TrimSettings(StepSettings):
 
 class SubsampleSettings(StepSettings):
     kind = section = "subsample"
+    purpose = (
+        "Only some units were selected for the next phase. Their weights grow to stand for the "
+        "rest."
+    )
 
     selected: Text
     """The column that is 1 for the units drawn into the next phase, and 0 for the others."""
@@ -160,8 +163,12 @@ class SubsampleSettings(StepSettings):
         return self
 
     @property
-    def suite(self) -> str:
-        return "reweighting" if self.method == "reweighted" else "expansion"
+    def rules(self) -> tuple[Rule, ...]:
+        size = rule("min_class_size", limit=5, description="Units selected in a stratum")
+        if self.method != "reweighted":
+            return (_weights_given_by("expansion"), size)
+        in_replicates = "Relative change in the weight of a stratum"
+        return (rule("weight_conserved", replicate_description=in_replicates), size)
 
     @property
     def why_not_linearizable(self) -> str | None:
@@ -186,6 +193,10 @@ class TotalSettings(Model):
 
 class CalibrateSettings(StepSettings):
     kind = section = "calibrate"
+    purpose = (
+        "The weights are moved as little as possible, so that they add up to known population "
+        "totals, the controls."
+    )
 
     method: Literal["poststratify", "raking", "linear", "logit"]
     margins: Margins = ()
@@ -238,6 +249,16 @@ class CalibrateSettings(StepSettings):
         return self
 
     @property
+    def rules(self) -> tuple[Rule, ...]:
+        return (
+            rule("controls_met"),
+            rule("min_class_size", description="Units that carry a control"),
+            rule("max_factor"),
+            rule("min_factor"),
+            rule("max_factor_change"),
+        )
+
+    @property
     def is_linear(self) -> bool:
         return self.method in ("linear", "poststratify") and not self.given(
             "bounds", "weight_bounds"
@@ -258,40 +279,3 @@ class CalibrateSettings(StepSettings):
 
     def number_columns(self) -> tuple[str, ...]:
         return present(*(total.of for total in self.totals), self.scale)
-
-
-class StepEntry(Model):
-    """One item of `steps`: a kind of step, and under it the settings."""
-
-    section = "steps"
-
-    name: Text | None = None
-    eligibility: EligibilitySettings | None = None
-    nonresponse: NonresponseSettings | None = None
-    propensity: PropensitySettings | None = None
-    multiply: MultiplySettings | None = None
-    trim: TrimSettings | None = None
-    subsample: SubsampleSettings | None = None
-    calibrate: CalibrateSettings | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _empty_settings(cls, data: Any) -> Any:
-        if isinstance(data, str):
-            return {data: {}}
-        if isinstance(data, dict):
-            return {key: {} if value is None else value for key, value in data.items()}
-        return data
-
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        kinds = [key for key in type(self).model_fields if key != "name"]
-        if len(self.given(*kinds)) != 1:
-            raise ValueError(f"each step is exactly one of {', '.join(kinds)}")
-        if self.name and self.settings.name:
-            raise ValueError("the step is named twice")
-        return self
-
-    @property
-    def settings(self) -> StepSettings:
-        return next(value for _, value in self if isinstance(value, StepSettings))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from steelyard.gates.control_totals import control_totals
+from steelyard.gates.declared import declared_gaps
 from steelyard.gates.evidence import Passage
 from steelyard.gates.gaps import Gaps, Totals, misplaced, named, relative
 from steelyard.gates.membership import Classes, classes_by, households, merged, one_class
@@ -13,7 +14,9 @@ from steelyard.methods.calibration.controls import control_label
 from steelyard.schemas.steps import (
     CalibrateSettings,
     ClassStepSettings,
+    EligibilitySettings,
     MultiplySettings,
+    NonresponseSettings,
     PropensitySettings,
     StepSettings,
     SubsampleSettings,
@@ -37,8 +40,9 @@ def _donors_and_bystanders(passage: Passage) -> Gaps:
 
 
 def _receivers(settings: StepSettings, passage: Passage) -> Gaps:
+    """A kind of step that is not listed here is held to its ledger."""
     match settings:
-        case ClassStepSettings():
+        case EligibilitySettings() | NonresponseSettings():
             return _class_step(settings, passage)
         case PropensitySettings(groups=None):
             return []  # 1 / p keeps no sum exactly. `imbalances` measures how nearly it does.
@@ -54,7 +58,7 @@ def _receivers(settings: StepSettings, passage: Passage) -> Gaps:
             return _trim(settings, passage)
         case CalibrateSettings():
             return _calibration(settings, passage)
-    raise NotImplementedError(f"The gates cannot recheck a step of kind {settings.kind}.")
+    return declared_gaps(passage)
 
 
 def _kept(passage: Passage, classes: Classes, x: Vector | None = None) -> Gaps:

@@ -20,7 +20,6 @@ _SHARED = """
     entries AS (FROM ledger_entries WHERE stage = $stage),
     sums AS (FROM ledger JOIN lines USING (stage, line)),
     replicated AS (FROM summaries WHERE stage = $stage AND replicate > 0),
-    by_class AS (SELECT kind IN ('eligibility', 'nonresponse') FROM stages WHERE stage = $stage),
     moves AS (
         SELECT figure, subject, abs(now.value - earlier.value) AS change,
             abs(earlier.value) AS size, sqrt(now.se ^ 2 + earlier.se ^ 2) AS se
@@ -59,10 +58,12 @@ MEASURES = {
     "receivers": "SELECT label, replicate, receivers FROM sums WHERE before <> 0",
     "largest_factor": """
         SELECT label, 0, largest FROM factors
+        UNION ALL SELECT 'all units', replicate, max_factor FROM replicated""",
+    # Where a class's receivers share one factor, the ledger has it for every replicate.
+    "largest_class_factor": """
+        SELECT label, 0, largest FROM factors
         UNION ALL SELECT label, replicate, factor FROM sums
-            WHERE replicate > 0 AND receivers > 0 AND (FROM by_class)
-        UNION ALL SELECT 'all units', replicate, max_factor FROM replicated
-            WHERE NOT (FROM by_class)""",
+            WHERE replicate > 0 AND receivers > 0""",
     "smallest_factor": """
         SELECT label, 0, smallest FROM factors
         UNION ALL SELECT 'all units', replicate, min_factor FROM replicated""",

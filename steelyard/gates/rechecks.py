@@ -8,34 +8,19 @@ from collections.abc import Callable
 import numpy as np
 
 from steelyard.gates.control_totals import control_totals
+from steelyard.gates.declared import replicates_against_ledger
 from steelyard.gates.evidence import Evidence, Passage
 from steelyard.gates.gaps import Gaps, Totals, relative
 from steelyard.gates.invariants import imbalances, step_gaps
 from steelyard.gates.roles import passage_through
+from steelyard.schemas.check_table import STEP_GAP
 from steelyard.schemas.steps import CalibrateSettings, PropensitySettings
-from steelyard.store.database import Database
 
 Measured = list[tuple[str, int, float]]
 
 
 def _in_full_sample(gaps: Gaps) -> Measured:
     return [(subject, 0, gap) for subject, gap in gaps]
-
-
-def _against_ledger(run: Database, stage: str) -> Measured:
-    """Each line's worst replicate, where targets follow incoming weights that are not stored."""
-    return run.execute(
-        """
-        SELECT label, arg_max(replicate, gap), max(gap) FROM (
-            SELECT line, label, replicate, coalesce(
-                if(after = target, 0, abs(after - target) / coalesce(scale, abs(target))), 'inf'
-            ) AS gap
-            FROM ledger JOIN ledger_lines USING (stage, line)
-            WHERE stage = $stage AND replicate > 0
-        ) GROUP BY line, label
-        """,
-        stage=stage,
-    ).fetchall()
 
 
 def _against_controls(passage: Passage, margins: list[Totals]) -> Measured:
@@ -69,14 +54,14 @@ def step_gap(evidence: Evidence, stage: str) -> Measured:
     measured = _in_full_sample(step_gaps(settings, passage))
     if isinstance(settings, CalibrateSettings):
         return measured + _against_controls(passage, control_totals(settings, passage))
-    return measured + _against_ledger(evidence.run, stage)
+    return measured + replicates_against_ledger(evidence.run, stage)
 
 
 def imbalance(evidence: Evidence, stage: str) -> Measured:
     settings = dict(evidence.recipe.named_steps())[stage]
     assert isinstance(settings, PropensitySettings)
     gaps = imbalances(settings, passage_through(evidence, stage))
-    return _in_full_sample(gaps) + _against_ledger(evidence.run, stage)
+    return _in_full_sample(gaps) + replicates_against_ledger(evidence.run, stage)
 
 
 def calibration_kept(evidence: Evidence, _: str) -> Measured:
@@ -92,7 +77,7 @@ def calibration_kept(evidence: Evidence, _: str) -> Measured:
 
 
 RECHECKS: dict[str, Callable[[Evidence, str], Measured]] = {
-    "step_gap": step_gap,
+    STEP_GAP: step_gap,
     "imbalance": imbalance,
     "calibration_kept": calibration_kept,
 }

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from steelyard.gates.declared import declared_roles
 from steelyard.gates.evidence import Evidence, Passage
 from steelyard.methods.arrays import Index, Mask
 from steelyard.methods.sampling.codes import folded
@@ -26,10 +27,11 @@ def passage_through(evidence: Evidence, stage: str) -> Passage:
     carrying = np.ones(evidence.status.size, dtype=bool)
     stages = evidence.recipe.stages()
     position = stages.index(stage)
-    for _, settings in evidence.recipe.named_steps()[:position]:
+    for name, settings in evidence.recipe.named_steps()[:position]:
         own = getattr(settings, "status", None)
         status = _status_at_step(evidence, own) if own else evidence.status
-        receivers, donors = (carrying & role for role in _roles(evidence, settings, status))
+        receivers, donors = _roles(evidence, name, settings, status)
+        receivers, donors = carrying & receivers, carrying & donors
         carrying = carrying & ~donors
     incoming, outgoing = evidence.weights(stages[position - 1]), evidence.weights(stage)
     return Passage(evidence, stage, receivers, donors, incoming, outgoing)
@@ -54,8 +56,13 @@ def _listed(evidence: Evidence, settings: StatusSettings) -> Index:
     return status
 
 
-def _roles(evidence: Evidence, settings: StepSettings, status: Index) -> tuple[Mask, Mask]:
-    """The receivers and the donors, were every unit to reach the step."""
+def _roles(
+    evidence: Evidence, stage: str, settings: StepSettings, status: Index
+) -> tuple[Mask, Mask]:
+    """The receivers and the donors, were every unit to reach the step.
+
+    A kind of step that is not listed here declares its own.
+    """
     nobody = np.zeros(status.size, dtype=bool)
     match settings:
         case EligibilitySettings():
@@ -73,7 +80,7 @@ def _roles(evidence: Evidence, settings: StepSettings, status: Index) -> tuple[M
         case CalibrateSettings():
             calibrated = _calibrated(evidence, settings)
             return calibrated, ~calibrated
-    raise NotImplementedError(f"The gates cannot recheck a step of kind {settings.kind}.")
+    return declared_roles(evidence, stage)
 
 
 def _selected(evidence: Evidence, column: str) -> Mask:

@@ -1,11 +1,18 @@
-"""The suites in `schemas/suites`, with the thresholds and actions that a recipe sets."""
+"""Each gate's suite: its checks from the table, with the limits and actions that a recipe sets."""
 
-import json
-from dataclasses import dataclass
-from importlib.resources import files
+from dataclasses import dataclass, replace
 from typing import Any
 
 from steelyard.errors import Problems
+from steelyard.schemas.check_table import (
+    BASE_RULES,
+    ESTIMATE_RULES,
+    INPUT_RULES,
+    LEDGER_RULE,
+    STEP_GAP,
+    WEIGHT_RULES,
+    Rule,
+)
 from steelyard.schemas.checks import CheckSettings
 from steelyard.schemas.recipe import BASE, ESTIMATES, INPUT, Recipe
 
@@ -23,8 +30,12 @@ class Check:
     """Whether the threshold is a `min` or a `max`."""
     threshold: float
     action: str
-    type: str
-    column: str
+
+    @property
+    def column(self) -> str:
+        """Where the suite finds the measures."""
+        suffix = "" if self.scope == FULL else "_in_replicates"
+        return f"{self.stage}: {self.name}{suffix}"
 
     @property
     def compares_cycles(self) -> bool:
@@ -33,47 +44,52 @@ class Check:
     @property
     def expectation(self) -> dict[str, Any]:
         kwargs = {"column": self.column, f"{self.bound}_value": self.threshold}
-        return {"type": self.type, "kwargs": kwargs}
+        return {"type": "expect_column_values_to_be_between", "kwargs": kwargs}
 
 
-def _suite_names(recipe: Recipe, stage: str) -> tuple[str, ...]:
-    if stage in (INPUT, ESTIMATES):
-        return (stage,)
-    return (BASE if stage == BASE else dict(recipe.named_steps())[stage].suite, "weights")
+def _rules(recipe: Recipe, stage: str) -> tuple[Rule, ...]:
+    if stage == INPUT:
+        return INPUT_RULES
+    if stage == ESTIMATES:
+        return ESTIMATE_RULES
+    if stage == BASE:
+        return (*BASE_RULES, *WEIGHT_RULES)
+    own = dict(recipe.named_steps())[stage].rules
+    if not any(rule.measure == STEP_GAP for rule in own):
+        own = (LEDGER_RULE, *own)
+    return (*own, *WEIGHT_RULES)
 
 
 def checks_for(recipe: Recipe, stage: str) -> list[Check]:
     checks = []
-    for name in _suite_names(recipe, stage):
-        suite = files("steelyard.schemas").joinpath("suites", f"{name}.json")
-        for expectation in json.loads(suite.read_text(encoding="utf-8"))["expectations"]:
-            if recipe.replicates or expectation["meta"]["scope"] == FULL:
-                settings = getattr(recipe.checks, expectation["meta"]["check"])
-                checks.append(_check(stage, expectation, settings or CheckSettings()))
+    for rule in _rules(recipe, stage):
+        settings = getattr(recipe.checks, rule.name) or CheckSettings()
+        in_full_sample = Check(
+            stage=stage,
+            name=rule.name,
+            scope=FULL,
+            measure=rule.measure,
+            description=rule.description,
+            bound=rule.bound,
+            threshold=_first_given(settings.limit, rule.limit),
+            action=settings.action or rule.action,
+        )
+        checks.append(in_full_sample)
+        if recipe.replicates and rule.replicate_limit is not None:
+            limit = _first_given(settings.replicate_limit, settings.limit, rule.replicate_limit)
+            words = rule.replicate_description or rule.description
+            checks.append(
+                replace(in_full_sample, scope=REPLICATES, description=words, threshold=limit)
+            )
     return checks
+
+
+def _first_given(*limits: float | None) -> float:
+    return float(next(limit for limit in limits if limit is not None))
 
 
 def all_checks(recipe: Recipe) -> list[Check]:
     return [c for stage in (INPUT, *recipe.stages(), ESTIMATES) for c in checks_for(recipe, stage)]
-
-
-def _check(stage: str, expectation: dict[str, Any], settings: CheckSettings) -> Check:
-    meta, kwargs = expectation["meta"], expectation["kwargs"]
-    bound = "min" if "min_value" in kwargs else "max"
-    limits = [settings.replicate_limit] if meta["scope"] == REPLICATES else []
-    limits += [settings.limit, kwargs[f"{bound}_value"]]
-    return Check(
-        stage=stage,
-        name=meta["check"],
-        scope=meta["scope"],
-        measure=meta["measure"],
-        description=expectation["description"],
-        bound=bound,
-        threshold=float(next(limit for limit in limits if limit is not None)),
-        action=settings.action or meta["action"],
-        type=expectation["type"],
-        column=f"{stage}: {kwargs['column']}",
-    )
 
 
 def check_gate_settings(recipe: Recipe) -> None:

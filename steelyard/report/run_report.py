@@ -9,6 +9,7 @@ from markupsafe import Markup
 from steelyard.report import charts, figures
 from steelyard.report.figures import title_of
 from steelyard.report.pages import render
+from steelyard.schemas.step_entry import model_of
 from steelyard.store.audit import ledger_rows, stage_estimates, step_details
 from steelyard.store.catalog import Store
 from steelyard.store.database import Database, Row
@@ -36,7 +37,9 @@ def _some(rows: list[Row], noun: str, why: str) -> str:
 def _stage(run: Database, stage: Row, earlier: Any) -> tuple[Row, Any]:
     name, weights = stage["stage"], figures.weights_after(run, stage["stage"])
     kind = run.value("SELECT kind FROM stages WHERE stage = $stage", stage=name)
-    section: Row = stage | {"kind": kind, "table": None, "rows": [], "charts": [], "merges": []}
+    model = model_of(kind)
+    section: Row = stage | {"table": None, "rows": [], "charts": [], "merges": []}
+    section |= {"purpose": model.purpose, "shows_parameters": model.shows_parameters}
     if weights.size:
         section["charts"].append(charts.histogram("Distribution of the weights", weights, earlier))
     if name != "base":

@@ -1,17 +1,19 @@
 """The audit's tables: what each stage did, to classes, controls, estimates and single units."""
 
 from steelyard.errors import SteelyardError, counted, suggestion
+from steelyard.schemas.step_entry import model_of
 from steelyard.store.database import Database, Row
 from steelyard.store.summary import stage_rows
 from steelyard.store.verdicts import verdicts
 
 Tables = dict[str, list[Row]]
 
+# Only controls have a `scale`, and only their table shows `worst_gap`.
 _LINES = """
     SELECT * FROM ledger JOIN ledger_lines USING (stage, line) JOIN (
         SELECT line, min(factor) FILTER (replicate > 0) AS replicate_min,
             max(factor) FILTER (replicate > 0) AS replicate_max,
-            max(abs(after - target) / coalesce(scale, nullif(abs(target), 0))) AS worst_gap
+            max(abs(after - target) / scale) AS worst_gap
         FROM ledger JOIN ledger_lines USING (stage, line) WHERE stage = $stage GROUP BY line
     ) USING (line)
     WHERE stage = $stage AND replicate = $replicate ORDER BY line
@@ -42,11 +44,13 @@ def ledger_rows(run: Database, stage: str, replicate: int = 0) -> tuple[str, lis
 def step_details(run: Database, stage: str, replicate: int = 0) -> Tables:
     """The classes that a step merged, and the parameters that its ledger does not show."""
     merges = run.rows("SELECT * EXCLUDE (stage) FROM merges WHERE stage = $stage", stage=stage)
+    kind = run.value("SELECT kind FROM stages WHERE stage = $stage", stage=stage)
+    if not model_of(kind).shows_parameters:
+        return {"merges": merges, "parameters": []}
     parameters = run.rows(
         "SELECT label AS parameter, by_replicate[$replicate + 1] AS value, "
         "list_min(by_replicate[2:]) AS replicate_min, list_max(by_replicate[2:]) AS replicate_max "
-        "FROM parameters p JOIN stages USING (stage) "
-        "WHERE stage = $stage AND kind IN ('trim', 'propensity') ORDER BY p.parameter",
+        "FROM parameters p WHERE stage = $stage ORDER BY p.parameter",
         stage=stage,
         replicate=replicate,
     )
@@ -146,9 +150,10 @@ def _unit(run: Database, unit_id: str, replicate: int) -> Tables:
                 "weight_in": weight,
                 "redrawn": row.get("redrawn"),
                 "factor": factor,
-                "weight": (weight := weight * factor),
+                "weight": weight * factor,
             }
         )
+        weight *= factor
     return {"unit": found, "path": path, "sums": sums}
 
 

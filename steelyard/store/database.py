@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 
 Row = dict[str, Any]
 
+OWN, OTHER = "main_file", "other"
+"""What SQL calls the open file, and one that is `beside` it."""
+
 _PATIENCE = 10.0
 _OPTIONS = {
     "read": "READ_ONLY",
@@ -49,8 +52,8 @@ class Database:
         self.path, self.connection = path, connect()
         try:
             with storage(path):
-                self._attach(path, "main_file", mode)
-                self.connection.execute("USE main_file")
+                self._attach(path, OWN, mode)
+                self.connection.execute(f"USE {OWN}")
                 if tables:
                     version = f"INSERT INTO format VALUES ({FORMAT_VERSION})"
                     self.connection.execute(f"BEGIN; {definition(tables)} {version}; COMMIT")
@@ -126,9 +129,9 @@ class Database:
     def beside(self, path: Path) -> Iterator[None]:
         """Lets SQL read another file's tables, as `other.TABLE`."""
         with storage(path):
-            self._attach(path, "other", "read")
+            self._attach(path, OTHER, "read")
         yield
-        self.execute("DETACH other")
+        self.execute(f"DETACH {OTHER}")
 
     def seal(self) -> None:
         """Close the file with all its content in it, and none left in a log beside it."""

@@ -17,14 +17,24 @@ from steelyard.methods.sampling.design import build_design
 from steelyard.methods.sampling.status import Status
 from steelyard.schemas.recipe import BASE, Recipe, parse_recipe
 from steelyard.schemas.sample_design import STATUSES
-from steelyard.store.database import Database, StoreError
+from steelyard.store.database import OWN, Database, StoreError
 from steelyard.survey.inputs import Inputs
 
 _CODES_AT_ONCE = 20_000_000
 
 
-def stored_recipe(run: Database) -> Recipe:
-    return parse_recipe(json.loads(run.value("SELECT recipe FROM run")))
+def replicates_at_once(psus: int) -> int:
+    """How many replicates' codes are written or read together."""
+    return max(1, _CODES_AT_ONCE // psus)
+
+
+def stored_recipe(run: Database, file: str = OWN) -> Recipe:
+    return parse_recipe(json.loads(run.value(f"SELECT recipe FROM {file}.run")))
+
+
+def stored_column_hashes(run: Database, file: str = OWN) -> dict[str, str]:
+    """The hash of each column of the sample, by its name."""
+    return dict(run.execute(f"SELECT name, sha256 FROM {file}.sample_columns").fetchall())
 
 
 def stored_methods_version(run: Database) -> int:
@@ -67,7 +77,7 @@ def stored_replicates(run: Database) -> Replicates:
     rows = run.table("SELECT scale, description FROM replicates ORDER BY replicate")
     psus = run.value("SELECT len(codes) FROM replicates") or run.value("SELECT count(*) FROM psus")
     codes = np.empty((rows.num_rows, psus), dtype=np.min_scalar_type(levels.size))
-    step = max(1, _CODES_AT_ONCE // psus)
+    step = replicates_at_once(psus)
     for start in range(0, rows.num_rows, step):
         part = run.table(
             "SELECT replicate, codes FROM replicates WHERE replicate BETWEEN $first AND $last",

@@ -10,15 +10,17 @@ import pyarrow as pa
 from scipy import sparse
 
 from steelyard.files.cleaning.sample import Sample
-from steelyard.methods.arrays import Block, Index
+from steelyard.methods.arrays import Block, Index, Vector
 from steelyard.methods.calibration.controls import Control
 from steelyard.methods.engine.chain import Chain, Stage
 from steelyard.methods.engine.diagnostics import Diagnostics
+from steelyard.methods.engine.step import Ledger
 from steelyard.methods.sampling.status import Status
-from steelyard.schemas.recipe import BASE, Recipe, parse_recipe
+from steelyard.schemas.recipe import BASE, Recipe
 from steelyard.schemas.sample_design import STATUSES
-from steelyard.store.database import Database
+from steelyard.store.database import OTHER, OWN, Database
 from steelyard.store.fingerprints import checks_fingerprint, column_hashes, requests_fingerprint
+from steelyard.store.restoring import replicates_at_once, stored_column_hashes, stored_recipe
 from steelyard.survey.inputs import is_used
 
 _SAMPLE_TABLES = ("sample_columns", "value_labels", "missing_codes", "units")
@@ -27,7 +29,6 @@ _STAGE_TABLES = (
     *("stages", "weights", "step_groups", "parameters", "summaries"),
     *("ledger_lines", "ledger_entries", "ledger", "merges"),
 )
-_CODES_AT_ONCE = 20_000_000
 
 
 def _numbered(size: int) -> Index:
@@ -99,13 +100,16 @@ def _save_design(run: Database, chain: Chain) -> None:
     psus = _numbered(len(design.psus))
     run.insert("psus", {"psu": psus, "label": design.psus.labels, "stratum": strata})
     run.insert("unit_psus", {"unit": _numbered(design.psu.size), "psu": design.psu})
-    settings = replicates.method, replicates.centre, int(replicates.degrees_of_freedom)
-    run.insert_rows("replication", [dict(zip(("method", "centre", "df"), settings, strict=True))])
+    df = int(replicates.degrees_of_freedom)
+    run.insert_rows(
+        "replication", [{"method": replicates.method, "centre": replicates.centre, "df": df}]
+    )
     levels = replicates.levels
     run.insert("factor_levels", {"code": _numbered(levels.size), "factor": levels})
     descriptions = replicates.descriptions or [""] * len(replicates)
-    step = max(1, _CODES_AT_ONCE // replicates.codes.shape[1])
-    for part in (slice(start, start + step) for start in range(0, len(replicates), step)):
+    step = replicates_at_once(replicates.codes.shape[1])
+    for start in range(0, len(replicates), step):
+        part = slice(start, start + step)
         columns = {
             "replicate": _numbered(len(replicates))[part] + 1,
             "scale": replicates.scales[part],
@@ -113,6 +117,13 @@ def _save_design(run: Database, chain: Chain) -> None:
             "codes": _lists(replicates.codes[part]),
         }
         run.insert("replicates", columns)
+
+
+def _scales(ledger: Ledger, targets: Vector) -> Vector:
+    """What each control's error is relative to. A class's is relative to its own weight."""
+    if ledger.kind == "class":
+        return np.full(targets.size, np.nan)
+    return np.abs(targets) if ledger.scales is None else ledger.scales
 
 
 def _save_step(run: Database, stage: Stage, diagnostics: Diagnostics) -> None:
@@ -128,7 +139,7 @@ def _save_step(run: Database, stage: Stage, diagnostics: Diagnostics) -> None:
     groups = {"step_group": _numbered(step.adjusts.size), "adjusted": step.adjusts}
     run.insert("step_groups", groups, stage=name)
     lines = _numbered(len(ledger.labels))
-    scales = np.full(lines.size, np.nan) if ledger.scales is None else ledger.scales
+    scales = _scales(ledger, diagnostics.ledger["target"][:, 0])
     run.insert("ledger_lines", {"line": lines, "label": ledger.labels, "scale": scales}, stage=name)
     entries = sparse.coo_array(ledger.entries)
     amounts = {"line": entries.row, "step_group": entries.col, "amount": entries.data}
@@ -160,11 +171,10 @@ def save_stage(
     run.insert_rows("stages", [about], stage=name, fingerprint=fingerprint)
 
 
-def _findings(run: Database, prefix: str) -> tuple[object, ...]:
+def _findings(run: Database, file: str) -> tuple[object, ...]:
     """What decides a stage's verdicts, and what decides its estimates."""
-    recipe = parse_recipe(json.loads(run.value(f"SELECT recipe FROM {prefix}run")))
-    columns = dict(run.execute(f"FROM {prefix}sample_columns").fetchall())
-    version = run.value(f"SELECT version FROM {prefix}versions WHERE package = 'steelyard'")
+    recipe, columns = stored_recipe(run, file), stored_column_hashes(run, file)
+    version = run.value(f"SELECT version FROM {file}.versions WHERE package = 'steelyard'")
     return tuple(
         (version, part(recipe, columns)) for part in (checks_fingerprint, requests_fingerprint)
     )
@@ -181,8 +191,9 @@ def copy_stage(run: Database, source: Path, name: str) -> None:
         run.execute(sql, name=name)
 
     with run.beside(source):
-        for table in _DESIGN_TABLES if name == BASE else ():
-            run.execute(f"INSERT INTO {table} FROM other.{table}")
+        if name == BASE:
+            for table in _DESIGN_TABLES:
+                run.execute(f"INSERT INTO {table} FROM other.{table}")
         for table in _STAGE_TABLES:
             copy(table)
         run.execute("INSERT INTO notes FROM other.notes WHERE source = 'stage ' || $n", n=name)
@@ -190,7 +201,7 @@ def copy_stage(run: Database, source: Path, name: str) -> None:
             "UPDATE stages SET reused_from = (SELECT run FROM other.run) WHERE stage = $name",
             name=name,
         )
-        same_checks, same_requests = map(eq, _findings(run, ""), _findings(run, "other."))
+        same_checks, same_requests = map(eq, _findings(run, OWN), _findings(run, OTHER))
         if same_checks and run.value("SELECT failed_stage FROM other.run") != name:
             for table in ("checks", "offenders"):
                 copy(table, "NOT ends_with(check_name, '_change')")

@@ -80,7 +80,8 @@ def breaches(draft):
         assert check.action == "stop"
         rows = measure(draft.run, draft.recipe, stage, check.measure, check.bound)
         assert rows
-        if dict(draft.recipe.named_steps())[stage].suite == "propensity":
+        settings = dict(draft.recipe.named_steps())[stage]
+        if settings.kind == "propensity" and not settings.groups:
             rows = [row for row in rows if not row["replicate"]]
         found |= {(r["subject"], r["replicate"] > 0) for r in rows if r["value"] > check.threshold}
     return found
