@@ -8,6 +8,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
+from steelyard.gates import invariants, roles
 from steelyard.gates.gate import judge
 from steelyard.gates.measures import measure
 from steelyard.gates.suites import checks_for
@@ -18,6 +19,7 @@ from steelyard.production.draft import StageFailed, drafting
 from steelyard.production.ingest import start_run
 from steelyard.production.request import Request
 from steelyard.production.stages import run_stage
+from steelyard.schemas.steps import ClassStepSettings
 from steelyard.store.catalog import Store
 
 from support import ELIGIBILITY, NONRESPONSE, RAKING, make_controls, make_sample
@@ -397,3 +399,45 @@ def test_a_stage_with_no_ledger_entries_has_a_largest_factor(drafted):
 
     sums = survey_sample().pivot_table("base_weight", "sex", "outcome", "sum")
     assert drafted(largest, [NONRESPONSE]) == [pytest.approx((1 + sums.nr / sums.rr).max())]
+
+
+@pytest.fixture
+def unlisted(monkeypatch):
+    """The gates know nothing of `nonresponse` or `multiply`, as of a new kind of step."""
+
+    class Unknown:
+        pass
+
+    for module in (roles, invariants):
+        monkeypatch.setattr(module, "NonresponseSettings", Unknown)
+        monkeypatch.setattr(module, "MultiplySettings", Unknown)
+    monkeypatch.setattr(ClassStepSettings, "rules", ())
+
+
+UNLISTED = [step("multiply", column="adults"), NONRESPONSE]
+
+
+def test_a_step_with_no_recheck_passes_if_it_keeps_to_its_ledger(drafted, unlisted):
+    assert drafted(breaches, [*UNLISTED, step("trim", quantile=0.9)]) == set()
+
+
+@pytest.mark.parametrize(
+    ("stage", "status", "subject"),
+    [
+        ("multiply", "respondent", "weight times adults"),
+        ("nonresponse", "respondent", "sex="),
+        ("nonresponse", "nonrespondent", "units that must go to 0"),
+        ("nonresponse", "ineligible", "units in no line of the ledger"),
+    ],
+)
+def test_a_step_with_no_recheck_is_held_to_its_ledger(drafted, unlisted, stage, status, subject):
+    def with_one_weight_wrong(draft):
+        draft.run.execute(
+            "UPDATE weights SET weight = weight + 1 WHERE stage = $stage "
+            "AND unit = (SELECT min(unit) FROM units WHERE status = $status)",
+            stage=stage,
+            status=status,
+        )
+        return breaches(draft)
+
+    assert any(found.startswith(subject) for found, _ in drafted(with_one_weight_wrong, UNLISTED))
