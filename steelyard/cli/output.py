@@ -94,8 +94,6 @@ def say_table(
                 padding = " " * (width - cell_len(cell))
                 lines[number] += (padding + cell if right else cell + padding) + "  "
     rest = len(rows) - len(rows[:most])
-    say(
-        "",
-        *(line.rstrip() for line in lines),
-        *[f"... and {rest:,} more rows, which --json shows"] * bool(rest),
-    )
+    if rest:
+        lines.append(f"... and {rest:,} more rows, which --json shows")
+    say("", *(line.rstrip() for line in lines))

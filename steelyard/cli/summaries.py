@@ -29,20 +29,26 @@ def say_stages(stages: list[Row]) -> None:
 def say_findings(summary: Row) -> None:
     lines = [f"Warning: {warning}" for warning in summary["warnings"]]
     lines += [f"Note: {note}" for note in summary["notes"]]
-    say(*[""] * bool(lines), *lines)
+    if lines:
+        say("", *lines)
 
 
 def say_run(summary: Row, brief: bool) -> None:
-    details = [counted(summary["replicates"], "replicate")] * bool(summary["replicates"])
-    details += [counted(len(summary["warnings"]), "warning")] * bool(summary["warnings"])
+    details = []
+    if summary["replicates"]:
+        details.append(counted(summary["replicates"], "replicate"))
+    if summary["warnings"]:
+        details.append(counted(len(summary["warnings"]), "warning"))
     state = summary["state"] if summary["is_new"] else f"unchanged, {summary['state']} earlier"
     say(", ".join([f"{summary['survey']} {summary['run']}: {state}", *details]))
     if not brief:
         say_stages(summary["stages"])
         estimates = summary["estimates"]
-        several = len({row["variance"] for row in estimates}) > 1
-        columns = ["name", "domain", *["variance"] * several, "value", "se", "lower", "upper"]
-        say_table(estimates, [*columns, "flag", "note"], _MOST_ESTIMATES)
+        columns = ["name", "domain"]
+        if len({row["variance"] for row in estimates}) > 1:
+            columns.append("variance")
+        columns += ["value", "se", "lower", "upper", "flag", "note"]
+        say_table(estimates, columns, _MOST_ESTIMATES)
         say_findings(summary)
 
 

@@ -114,7 +114,8 @@ class Country:
     def controls(self, month: int, revised: bool = False) -> pd.DataFrame:
         """Residents by sex and age group, and by region. The first figures miss young migrants."""
         p = self.people[~self.people.abroad]
-        missed = 0.0 if revised else (p.age < 45) * np.where(p.region == 0, 0.06, 0.015)
+        rate = np.where(p.region == 0, 0.06, 0.015)
+        missed = 0.0 if revised else np.where(p.age < 45, rate, 0.0)
         cells = pd.DataFrame(
             {
                 "sex": p.sex,

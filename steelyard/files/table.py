@@ -78,7 +78,10 @@ class Wanted:
     def score(self, cells: Sequence[str]) -> int:
         """How much a row looks like the header."""
         named = set(map(name_key, self.names)) & set(map(name_key, cells))
-        return 2 * len(named) + bool(self.also and any(map(self.also, cells)))
+        score = 2 * len(named)
+        if self.also and any(map(self.also, cells)):
+            score += 1
+        return score
 
     def choose(self, header: Sequence[str], origin: str) -> list[int]:
         found = (

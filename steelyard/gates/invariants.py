@@ -107,12 +107,20 @@ def _subsample(settings: SubsampleSettings, passage: Passage) -> Gaps:
     return misplaced(strata, passage.outgoing, due)
 
 
+def _cap(settings: TrimSettings, weights: Vector) -> float:
+    if settings.quantile:
+        return float(np.quantile(weights, settings.quantile))
+    if settings.times_median:
+        return settings.times_median * float(np.quantile(weights, 0.5))
+    assert settings.value
+    return settings.value
+
+
 def _trim(settings: TrimSettings, passage: Passage) -> Gaps:
     """A class keeps its weight, and w = min(cap, a d), a being its largest factor."""
     classes = classes_by(passage.evidence, settings.classes, passage.receivers)
     incoming, outgoing = passage.incoming[classes.among], passage.outgoing[classes.among]
-    quantile = np.quantile(incoming, settings.quantile or 0.5)
-    cap = settings.value or quantile * (settings.times_median or 1)
+    cap = _cap(settings, incoming)
     largest = np.ones(len(classes.labels))
     np.fmax.at(largest, classes.of, quotient(outgoing, incoming))
     due = np.minimum(cap, passage.incoming * classes.to_units(largest))

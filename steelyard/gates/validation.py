@@ -43,7 +43,8 @@ def validate(name: str, frame: pd.DataFrame, expectations: Sequence[dict[str, An
 def exception_in(result: Any) -> str | None:
     """What an expectation raised. The library reports that as a plain failure."""
     info = result.exception_info or {}
-    for part in [info] if "raised_exception" in info else info.values():
+    parts = [info] if "raised_exception" in info else info.values()
+    for part in parts:
         if part["raised_exception"]:
             return str(part["exception_message"])
     return None

@@ -1,6 +1,7 @@
 """Charts, drawn by Matplotlib as SVG, so that a report needs no script and prints sharply."""
 
 import io
+import math
 import re
 import textwrap
 import threading
@@ -133,7 +134,7 @@ def shares(axes: Axes, labels: Sequence[str], parts: Mapping[str, Values]) -> No
 @_chart
 def histogram(axes: Axes, weights: Any, earlier: Any = None) -> None:
     """On a logarithmic scale where the weights are spread widely."""
-    both = weights if earlier is None else np.r_[weights, earlier]
+    both = weights if earlier is None else np.concatenate([weights, earlier])
     wide = both.min() > 0 and both.max() > 30 * both.min()
     edges = np.geomspace(both.min(), both.max(), 41) if wide else np.histogram_bin_edges(both, 40)
     axes.stairs(np.histogram(weights, edges)[0], edges, fill=True, color=BLUE, label="after")
@@ -164,7 +165,8 @@ def series(
         axes.plot(places, _array(values), "o-", color=colour, markersize=3.5, label=name)
     if len(lines) > 1:
         _legend(axes)
-    shown = places[:: -max(1, -(-len(cycles) // 5))]
+    every = max(1, math.ceil(len(cycles) / 5))
+    shown = places[::-every]  # Counted back, so that the latest cycle has a label.
     axes.set_xticks(shown, [_short(cycles[place]) for place in shown])
     axes.set_xlim(-0.4, len(cycles) - 0.6)
     _numbers(axes.yaxis, measure, 4)

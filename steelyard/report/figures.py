@@ -23,7 +23,8 @@ def cases(run: Database) -> list[Row]:
     )
     if not found:
         return []
-    none = {key: None if value is None else 0 * value for key, value in found[0].items()}
+    no_weight = None if found[0]["weight"] is None else 0.0
+    none = {"units": 0, "share": 0.0, "weight": no_weight, "weight_share": no_weight}
     by_status = {row["status"]: row for row in found}
     return [by_status.get(status, none | {"status": status}) for status in STATUSES]
 

@@ -27,7 +27,9 @@ def _column(rows: list[Row], key: str) -> list[Any]:
 def _how_far(row: Row) -> float:
     """Sorts the factors furthest from 1, in either direction, first."""
     factor = row["factor"]
-    return 0 if factor is None else -abs(math.log(factor)) if factor > 0 else -math.inf
+    if factor is None:
+        return 0
+    return -abs(math.log(factor)) if factor > 0 else -math.inf
 
 
 def _some(rows: list[Row], noun: str, why: str) -> str:
@@ -45,17 +47,23 @@ def _stage(run: Database, stage: Row, earlier: Any) -> tuple[Row, Any]:
     if name != "base":
         table, rows = ledger_rows(run, name)
         rows.sort(key=_how_far)
-        top, label = rows[:_MOST_BARS], next(iter(rows[0]))
         section |= {"table": table, "rows": rows} | step_details(run, name)
-        ends = _column(top, "replicate_min"), _column(top, "replicate_max")
-        what = "Factors" if table == "classes" else "Mean factors"
-        title = f"{what} of {_some(rows, table, 'adjusted most')}"
-        title += ", and their range over the replicates" * any(ends[0])
-        labels, factors = _column(top, label), _column(top, "factor")
-        section["charts"].append(charts.intervals(title, labels, factors, ends, "factor", 1))
+        if rows:
+            section["charts"].append(_factor_chart(table, rows))
         if kind == "calibrate":
             section["fit"] = _fit(rows)
     return section, weights
+
+
+def _factor_chart(table: str, rows: list[Row]) -> Markup:
+    what, label = ("Factors", "class") if table == "classes" else ("Mean factors", "control")
+    top = rows[:_MOST_BARS]
+    least, greatest = _column(top, "replicate_min"), _column(top, "replicate_max")
+    title = f"{what} of {_some(rows, table, 'adjusted most')}"
+    if any(least):
+        title += ", and their range over the replicates"
+    labels, factors = _column(top, label), _column(top, "factor")
+    return charts.intervals(title, labels, factors, (least, greatest), "factor", 1)
 
 
 def _fit(rows: list[Row]) -> Row:
@@ -90,9 +98,9 @@ def _estimate_charts(estimates: list[Row]) -> list[Markup]:
         rows = list(group)
         if len(rows) > 1 and len(drawn) < _MOST_CHARTS:
             top = rows[: 2 * _MOST_BARS]
-            title = f"{name}, with 95% intervals" + f": the first {len(top)} domains" * (
-                top != rows
-            )
+            title = f"{name}, with 95% intervals"
+            if len(top) < len(rows):
+                title += f": the first {len(top)} domains"
             ends = _column(top, "lower"), _column(top, "upper")
             labels = [row["domain"] or "all" for row in top]
             drawn.append(charts.intervals(title, labels, _column(top, "value"), ends, name))
@@ -101,7 +109,8 @@ def _estimate_charts(estimates: list[Row]) -> list[Markup]:
 
 def _effect_chart(title: str, rows: list[Row]) -> Markup:
     rows = [row for row in rows if title_of(row) == title and row["value"] is not None]
-    low, high = ([r["value"] + z * (r["se"] or 0) for r in rows] for z in (-_Z, _Z))
+    low = [row["value"] - _Z * (row["se"] or 0) for row in rows]
+    high = [row["value"] + _Z * (row["se"] or 0) for row in rows]
     title = f"{title} after each stage, ± {_Z} standard errors"
     return charts.intervals(
         title, _column(rows, "stage"), _column(rows, "value"), (low, high), "estimate"

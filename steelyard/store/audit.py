@@ -93,8 +93,9 @@ def _replicate_factors(run: Database, unit: int, replicate: int) -> list[Row]:
     base = chain.replicates.factors(numbers)[chain.design.last_unit[unit], 0]
     found: list[Row] = [{"factor": float(base)}]
     for stage, own in zip(chain.stages, Replicator(chain)(numbers).factors, strict=True):
+        group = stage.step.groups[unit]
         redrawn = float(stage.redraw.factors(numbers)[unit, 0]) if stage.redraw else None
-        factor = (redrawn or 1) * float(own[stage.step.groups[unit], 0])
+        factor = (redrawn or 1) * float(own[group, 0])
         found.append({"factor": factor, "redrawn": redrawn})
     return found
 

@@ -45,8 +45,10 @@ def describe(verdict: Row, units: bool = False) -> str:
     if count == 1 and offenders[0]["subject"] == "all units":
         replicate = offenders[0]["replicate"]
         return f"{text}, in replicate {replicate}." if replicate else f"{text}."
+    if not count:
+        return f"{text}."
     named = listing([_offender(row, count > 1) for row in offenders], count, limit=3)
-    return f"{text}, for {'unit ' * verdict['are_units']}{named}." if count else f"{text}."
+    return f"{text}, for unit {named}." if verdict["are_units"] else f"{text}, for {named}."
 
 
 def failure_messages(run: Database, units: bool = False) -> list[str]:

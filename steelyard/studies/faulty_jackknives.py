@@ -22,7 +22,8 @@ def faulty_jackknives(
     shape = int(strata.max()) + 1, len(design.psus)
     first, second = (matrix(strata, design.psu, counted, shape) for counted in (1.0, selected))
     # Equation 16 keeps M_g / m_g. Equation 17 counts both again without the deleted PSU.
-    recounted = quotient(first @ (1.0 * (factors > 0)), second @ (1.0 * (factors > 0)))
+    kept = (factors > 0).astype(float)
+    recounted = quotient(first @ kept, second @ kept)
     expansions = {
         FIXED: analysis.chain.weights[:, None],
         RECOUNTED: (design.base_weights * selected)[:, None] * recounted[strata],

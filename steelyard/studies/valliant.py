@@ -134,6 +134,6 @@ class WeightingSteps(Experiment):
 
 def study(random: Generator) -> Study:
     poststratum = random.choice(len(_SHARES), _STRATUM.size, p=_SHARES)
-    y = 1.0 * (random.random(_STRATUM.size) < _MEANS[poststratum])
+    y = (random.random(_STRATUM.size) < _MEANS[poststratum]).astype(float)
     experiments = [WeightingSteps(poststratum, y, size) for size in _TABLE_3]
     return Study("Valliant, section 4.2 and table 3", experiments, _NOTES)

@@ -141,7 +141,11 @@ class Draft:
             codes = [
                 c for c, text in named.items() if re.fullmatch(_OUTCOMES[status], text.lower())
             ]
-            mark = "    # GUESSED" if codes else "    # FILL IN" * (status == STATUSES[0])
+            mark = ""
+            if codes:
+                mark = "    # GUESSED"
+            elif status == "respondent":
+                mark = "    # FILL IN"
             lines.append(f"  {status}: {_list(codes)}{mark}")
         return lines
 
@@ -166,7 +170,10 @@ class Draft:
             f"# The sample's columns: {_list([column.name for column in self.columns][:200])}",
             f"survey: {_word(name)}",
             f"sample: {sample}    # For monthly files, put {{cycle}} in the path.",
-            *[f"controls: {_word(controls)}    # FILL IN the totals in that file."] * bool(margins),
+        ]
+        if margins:
+            lines.append(f"controls: {_word(controls)}    # FILL IN the totals in that file.")
+        lines += [
             *self._design(),
             *self._status(),
             "steps:",

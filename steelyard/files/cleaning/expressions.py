@@ -35,7 +35,8 @@ def _select(expression: str) -> str:
 def _nodes(tree: Any) -> Iterator[dict[str, Any]]:
     if isinstance(tree, dict):
         yield tree
-    for child in tree.values() if isinstance(tree, dict) else tree:
+    children = tree.values() if isinstance(tree, dict) else tree
+    for child in children:
         if isinstance(child, dict | list):
             yield from _nodes(child)
 
@@ -113,8 +114,10 @@ def _read_as_text(tree: Any) -> list[dict[str, Any]]:
     found = []
     for node in _nodes(tree):
         found += node.get("select_list", [])
-        if node.get("function_name") in _JOINING | _ON_TEXT:
-            found += _arguments(node)[: None if node["function_name"] in _JOINING else 1]
+        if node.get("function_name") in _JOINING:
+            found += _arguments(node)
+        elif node.get("function_name") in _ON_TEXT:
+            found += _arguments(node)[:1]
         elif node.get("type_expr", {}).get("type_name", "").lower() in (
             "varchar",
             "text",
@@ -161,7 +164,9 @@ def _bind(
     as_text = set(map(id, _read_as_text(tree)))
     for node in [node for node in _nodes(tree) if node.get("class") == "COLUMN_REF"]:
         name, typed = node["column_names"][0], numbers and id(node) not in as_text
-        alias = f"{name}#{list(columns).index(name)}{'#' * typed}"
+        alias = f"{name}#{list(columns).index(name)}"
+        if typed:
+            alias += "#"
         if alias not in data:
             raw = columns[name]
             data[alias] = raw if is_text(raw) and not typed else _typed(raw)

@@ -78,7 +78,8 @@ def settle(table: Table, columns: Mapping[str, pa.Array], settings: SourceSettin
         if 2 * (parse_numbers(column)[1] & ~point & ~comma).sum() > len(column) - column.null_count:
             continue
         kinds = {"point": point & ~comma, "comma": comma & ~point}
-        for mark in ",." if table.delimiter == ";" else ",":
+        marks = (",", ".") if table.delimiter == ";" else (",",)
+        for mark in marks:
             kinds[mark] = point & comma & flags(pc.match_substring(column, mark))
         for kind, found in kinds.items():
             if found.any():

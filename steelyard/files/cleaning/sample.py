@@ -70,7 +70,8 @@ class Sample(Units):
         return self._categories[column]
 
     def numbers(self, column: str) -> Vector:
-        values = self._column(column + AS_NUMBER * (column + AS_NUMBER in self.columns))
+        copy = column + AS_NUMBER
+        values = self._column(copy if copy in self.columns else column)
         if not pa.types.is_floating(values.type):
             raise SteelyardError
         return np.asarray(values.to_numpy(zero_copy_only=False))
@@ -117,7 +118,9 @@ def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> tuple[Samp
 
     work = {name: (name, "either") for name in recipe.expectation_columns()}
     work |= {name: (name, "codes") for name in coded}
-    work |= {n + AS_NUMBER * (n in coded): (n, "numbers") for n in recipe.number_columns()}
+    for name in recipe.number_columns():
+        key = name + AS_NUMBER if name in coded else name
+        work[key] = (name, "numbers")
     sample = Sample(id_column, {}, source=replace(table, columns={}))
     with ThreadPoolExecutor(available_threads()) as pool:
         for key, future in {key: pool.submit(read, *task) for key, task in work.items()}.items():

@@ -20,18 +20,21 @@ def _total_among(sums: Vector) -> int | None:
     """The position of a value that is the sum of all the others, or of a run of them."""
     largest, size = int(sums.argmax()), sums.size
     gap = abs(2 * sums[largest] - sums.sum())
-    if size > 2 and gap <= (_ROUNDING if size > 3 else 1e-5) * sums[largest] > 0:
+    tolerance = _ROUNDING if size > 3 else 1e-5
+    if size > 2 and sums[largest] > 0 and gap <= tolerance * sums[largest]:
         return largest
     # A subtotal is believed only among numbers so long that they would not match by chance.
     unit = max(int(np.gcd.reduce(np.round(sums).astype(np.int64))), 1)
     if size < 4 or 8 * size * unit > _CHANCE * np.median(sums):
         return None
-    ends, places = np.r_[0, np.cumsum(sums)], np.arange(size)
-    # The run may follow the value, come before it, or repeat all that came before.
-    for sought, near in ((ends[1:] + sums, 2), (ends[:-1] - sums, -1), (2 * ends[1:], 2)):
-        found = np.searchsorted(ends, sought - unit).clip(max=size)
-        is_run = found > places + near if near > 0 else found < places + near
-        if (hits := is_run & (np.abs(ends[found] - sought) <= unit)).any():
+    running, places = np.cumulative_sum(sums, include_initial=True), np.arange(size)
+    before, through = running[:-1], running[1:]
+    # A run of two or more may follow the value, come before it, or repeat all that came before.
+    for sought, follows in ((through + sums, True), (before - sums, False), (2 * through, True)):
+        far_end = np.searchsorted(running, sought - unit).clip(max=size)
+        length = far_end - (places + 1) if follows else places - far_end
+        hits = (length >= 2) & (np.abs(running[far_end] - sought) <= unit)
+        if hits.any():
             return int(hits.argmax())
     return None
 
@@ -42,7 +45,8 @@ def check_no_totals(rows: Sequence[Control], columns: Sequence[str]) -> None:
         sums: dict[tuple[str | None, str], float] = defaultdict(float)
         places: dict[tuple[str | None, str], str] = {}
         for row in rows:
-            sums[key := (row.of, row.categories.get(column, ""))] += row.total
+            key = (row.of, row.categories.get(column, ""))
+            sums[key] += row.total
             places.setdefault(key, row.place)
         for of in {of for of, _ in sums}:
             keys = [key for key in sums if key[0] == of]

@@ -48,8 +48,11 @@ def period_of(text: str, day_first: bool | None = None) -> Period | None:
         with suppress(StopIteration):
             month = next(n for n, names in enumerate(_MONTHS, 1) if re.match(names, found[2]))
             long = [int(number) for number in digits if len(number) == 4]
-            short = int(digits[-1]) + (2000 if int(digits[-1]) < 70 else 1900)
-            year = long[0] if long else short if len(digits[-1]) == 2 else None
+            if long:
+                year = long[0]
+            elif len(digits[-1]) == 2:
+                short = int(digits[-1])
+                year = short + (2000 if short < 70 else 1900)
     if year is None or (month is not None and not 1 <= int(month) <= 12):
         return None
     return year, None if month is None else int(month)

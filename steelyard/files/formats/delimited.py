@@ -31,6 +31,12 @@ def _records(text: str, delimiter: str, strict: bool = False) -> Iterator[tuple[
         yield cells, lines.tell()
 
 
+def _line_count(data: bytes) -> int:
+    mark = b"\n" if b"\n" in data else b"\r"
+    ended = data.count(mark)
+    return ended if data.endswith(mark) else ended + 1
+
+
 def _line_start(data: bytes, before: int) -> int:
     """The start of a line near `before` that is not inside quotes; 0 if there is none."""
     mark = b"\n" if b"\n" in data else b"\r"
@@ -64,7 +70,11 @@ class _Reader:
         tail = data[cut:].decode()
         records = list(_records(tail, self.delimiter))
         end = find_end([cells for cells, _ in records], self.filled)
-        self._parse(data[:cut] + tail[: records[end - 1][1] if end else 0].encode())
+        last_rows = ""
+        if end:
+            _, stop = records[end - 1]
+            last_rows = tail[:stop]
+        self._parse(data[:cut] + last_rows.encode())
         columns = {
             self.header[position]: whole(
                 pa.chunked_array(
@@ -85,11 +95,13 @@ class _Reader:
         if "\0" in text.rstrip("\0"):
             raise SteelyardError(f"{self.origin} is not a text file, nor of a format that is read.")
         declared, given = _DECLARATION.match(text), self.settings.delimiter
-        choices = (
-            [given.replace("tab", "\t")] if given else declared[1] if declared else _DELIMITERS
-        )
+        choices = list(_DELIMITERS)
+        if given:
+            choices = [given.replace("tab", "\t")]
+        elif declared:
+            choices = list(declared[1])
         tried = []
-        for delimiter in [mark for mark in choices if mark in text] or list(choices)[:1]:
+        for delimiter in [mark for mark in choices if mark in text] or choices[:1]:
             records = list(islice(_records(text, delimiter), HEAD_ROWS))
             rows = [cells for cells, _ in records]
             row = find_header(rows, self.wanted, self.settings.header_row, self.origin)
@@ -141,12 +153,9 @@ class _Reader:
         except pa.ArrowInvalid:
             return None
         # A quote that is never closed swallows the rows after it, with no error.
-        mark = b"\n" if b"\n" in data else b"\r"
-        return (
-            None
-            if quoted and part.num_rows < data.count(mark) + (not data.endswith(mark))
-            else part
-        )
+        if quoted and part.num_rows < _line_count(data):
+            return None
+        return part
 
     def _carefully(self, data: bytes) -> pa.Table:
         rows: list[list[str | None]] = []

@@ -124,9 +124,11 @@ def _read_database(path: Path, table: str | None, wanted: Wanted) -> Table:
             listed = "SELECT schema, name FROM (SHOW ALL TABLES) WHERE database = 'source'"
             found = database.execute(listed).fetchall()
             names = [name if schema == "main" else f"{schema}.{name}" for schema, name in found]
-            position = (
-                find_column(table, names, path.name) if table else 0 if len(names) == 1 else None
-            )
+            position = None
+            if table:
+                position = find_column(table, names, path.name)
+            elif len(names) == 1:
+                position = 0
             if position is None:
                 raise SteelyardError(
                     f"Give one of the tables of {path.name} as its `table`: "

@@ -19,9 +19,9 @@ def _text(cell: Any) -> str:
     if isinstance(cell, datetime.date):
         return cell.isoformat().removesuffix("T00:00:00")
     # Among numbers typed as text, a true 1.234 must not look like a thousand and more.
-    return label_of(cell) + "0" * (
-        isinstance(cell, float) and bool(re.fullmatch(r"-?\d+\.\d{3}", repr(cell)))
-    )
+    if isinstance(cell, float) and re.fullmatch(r"-?\d+\.\d{3}", repr(cell)):
+        return label_of(cell) + "0"
+    return label_of(cell)
 
 
 def _column(cells: list[Any]) -> pa.Array:
@@ -73,6 +73,6 @@ def read_workbook(path: Path, settings: SourceSettings, wanted: Wanted) -> Table
     below = tail[find_end([row[left:] for row in tail], len(header) - left) :]
     body = rows[first : len(rows) - len(below)]
     columns = {header[p]: _column([row[p] for row in body]) for p in wanted.choose(header, origin)}
-    notes = [f"{origin}: sheet '{sheet.name}' was read."] * chosen
+    notes = [f"{origin}: sheet '{sheet.name}' was read."] if chosen else []
     notes += skipped(origin, head[: first - 1], below)
     return Table(origin, header, columns, len(body), first + 1, notes=notes)
