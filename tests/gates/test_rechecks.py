@@ -106,7 +106,11 @@ def plant(monkeypatch, settings=None, **setting):
 
 
 def swapping(one, other):
-    return lambda status: np.select([status == one, status == other], [other, one], status)
+    def swap(status):
+        codes = status.codes
+        return replace(status, codes=np.select([codes == one, codes == other], [other, one], codes))
+
+    return swap
 
 
 def swap_regions(controls):
