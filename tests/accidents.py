@@ -1,5 +1,6 @@
-"""The `steelyard` command in a process of its own, to which something happens."""
+"""The `steelyard` command, or a Dask worker, in a process to which something happens."""
 
+import asyncio
 import os
 import pkgutil
 import resource
@@ -40,3 +41,15 @@ def short_of_space(server, folder, arguments, size):
     with open(os.path.join(folder, "errors.txt"), "w") as sys.stderr:  # noqa: PTH118, PTH123
         sys.stdout = sys.stderr
         command(server, folder, arguments)
+
+
+def dask_worker(scheduler):
+    """Works for the scheduler until it is killed."""
+    from distributed import Worker
+
+    async def work():
+        loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+        async with Worker(scheduler, nthreads=1, memory_limit=0, **loopback) as worker:
+            await worker.finished()
+
+    asyncio.run(work())

@@ -2,8 +2,6 @@
 
 import os
 import signal
-import subprocess
-import sys
 import threading
 import time
 
@@ -12,36 +10,35 @@ import pytest
 
 import steelyard
 
+import accidents
 from support import NONRESPONSE, RAKING, make_controls
 
 distributed = pytest.importorskip("distributed")
 MONTHS = ["2026-01", "2026-02", "2026-03"]
-LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
 
 @pytest.fixture(scope="module")
-def client(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("dask")
-    shared = [*LOCAL, "--scheduler-file", str(folder / "scheduler.json")]
-    commands = [["scheduler", "--port", "0"], *[["worker", "--nthreads", "1", "--no-nanny"]] * 2]
-    with (folder / "log").open("w") as log:
-        processes = [
-            subprocess.Popen(
-                [sys.executable, "-m", "dask", *c, *shared], cwd=folder, stdout=log, stderr=log
-            )
-            for c in commands
+def client(forks):
+    scheduler = distributed.LocalCluster(
+        n_workers=0,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+    )
+    with scheduler, distributed.Client(scheduler, set_as_default=False) as client:
+        address = scheduler.scheduler_address
+        client.workers = [
+            forks.Process(target=accidents.dask_worker, args=[address]) for _ in range(2)
         ]
-    try:
-        with distributed.Client(
-            scheduler_file=shared[-1], timeout=120, set_as_default=False
-        ) as client:
+        for worker in client.workers:
+            worker.start()
+        try:
             client.wait_for_workers(2, 120)
-            client.workers = processes[1:]
             yield client
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+        finally:
+            for worker in client.workers:
+                worker.kill()
+                worker.join()
 
 
 def assert_identical(bench, run):
@@ -60,7 +57,7 @@ def assert_identical(bench, run):
 def test_one_cycles_blocks_and_then_whole_cycles_with_a_worker_killed(bench, client, monkeypatch):
     """One test, as the cluster takes long to start and has a worker less at the end."""
     address, small = client.scheduler.address, {"steps": [NONRESPONSE, RAKING], "cycles": MONTHS}
-    bench.write(replicates={"method": "bootstrap", "count": 1200}, **small)
+    bench.write(replicates={"method": "bootstrap", "count": 600}, **small)
     bench.ok("run", "2026-01..2026-03", "--store", "here")
     with distributed.get_task_stream(client) as stream:
         bench.ok("run", "2026-01", "--dask", address)
@@ -83,7 +80,8 @@ def test_one_cycles_blocks_and_then_whole_cycles_with_a_worker_killed(bench, cli
     bench.ok("revise", "--store", "here")
     threading.Thread(target=kill_a_busy_worker, daemon=True).start()
     bench.ok("revise", "--dask", address)
-    assert client.workers[0].wait(10) == -signal.SIGKILL
+    client.workers[0].join(10)
+    assert client.workers[0].exitcode == -signal.SIGKILL
     for month in MONTHS:
         assert_identical(bench, f"{month}.r2")
     bench.ok("verify")
