@@ -10,6 +10,7 @@ import sys
 from prefect.settings import PREFECT_API_URL, temporary_settings
 
 from steelyard.cli.main import main
+from steelyard.flows import cycle
 
 
 def command(server, folder, arguments):
@@ -33,6 +34,12 @@ def killed(server, folder, arguments, function, call, after):
 
     setattr(owner, name, deadly)
     command(server, folder, arguments)
+
+
+def killed_without_gates(*arguments):
+    """For a draft that is never stored. The gates would take most of the time."""
+    cycle.gate = cycle.compare = lambda *_: None
+    killed(*arguments)
 
 
 def short_of_space(server, folder, arguments, size):

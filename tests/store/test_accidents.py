@@ -40,11 +40,12 @@ def test_a_kill_at_any_stage_or_in_the_commit_loses_nothing(bench, forks, server
         ("steelyard.survey.assembly:tabulate", 1, True),
         ("steelyard.store.database.Database:seal", 1, False),
         ("steelyard.store.catalog:move_into_place", 1, False),
-        # The run's file is in place, but the catalog does not list it yet.
-        ("steelyard.store.catalog:move_into_place", 1, True),
     ]
-    for moment in moments:
-        process = start(forks, accidents.killed, server, bench.folder, ["run", "2026-02"], *moment)
+    kills = [(accidents.killed_without_gates, moment) for moment in moments]
+    # The run's file is in place, but the catalog does not list it yet.
+    kills.append((accidents.killed, ("steelyard.store.catalog:move_into_place", 1, True)))
+    for kill, moment in kills:
+        process = start(forks, kill, server, bench.folder, ["run", "2026-02"], *moment)
         assert finish(process) == -signal.SIGKILL, moment
         assert list(bench.runs()) == ["2026-01.r1"], moment
     bench.ok("run", "2026-02")
