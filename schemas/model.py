@@ -43,6 +43,17 @@ def _not_boolean(value: Any) -> Any:
     return value
 
 
+def _divided(value: Any) -> Any:
+    """Lets 4/80 stand for 0.05."""
+    if isinstance(value, str) and value.count("/") == 1:
+        try:
+            numerator, denominator = map(float, value.split("/"))
+            return numerator / denominator
+        except (ValueError, ZeroDivisionError):
+            raise ValueError(f"'{value}' is neither a number nor a fraction such as 4/80") from None
+    return value
+
+
 _SCALAR = str | int | float | bool
 
 Text = Annotated[str, Field(min_length=1), BeforeValidator(_as_text, _SCALAR)]
@@ -51,6 +62,7 @@ Texts = Annotated[
 ]
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Positive = Annotated[Number, Field(gt=0)]
+Fraction = Annotated[Positive, BeforeValidator(_divided, float | str)]
 
 
 class Model(BaseModel):

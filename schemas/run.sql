@@ -19,7 +19,7 @@ CREATE TABLE missing_codes (name VARCHAR, code VARCHAR);
 CREATE TABLE units (unit INTEGER, id VARCHAR, file_row INTEGER, status VARCHAR);
 CREATE TABLE controls (
     position INTEGER, control VARCHAR, categories VARCHAR, summed VARCHAR, total DOUBLE,
-    place VARCHAR, used BOOLEAN
+    place VARCHAR, used BOOLEAN, replicates DOUBLE[], scales DOUBLE[]
 );
 
 CREATE TABLE psus (psu INTEGER, label VARCHAR, stratum VARCHAR);

@@ -1,16 +1,14 @@
 """Recipe sections that describe how the sample was drawn and how it is replicated."""
 
-import re
-from functools import partial
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from steelyard.schemas.model import Model, Number, Positive, Text, Texts, as_list, present
+from steelyard.schemas.model import Model, Number, Text, Texts, as_list, present
+from steelyard.schemas.replicate_columns import ReplicateColumns
 
 LonelyPolicy = Literal["fail", "certainty", "collapse", "average", "centre"]
 STATUSES = ("respondent", "nonrespondent", "ineligible", "unknown")
-_NUMBERED = re.compile(r"\{n(?::0(\d))?\}")
 
 
 class LaterStageSettings(Model):
@@ -110,7 +108,7 @@ _REPLICATE_KEYS = {
 }
 
 
-class ReplicateSettings(Model):
+class ReplicateSettings(ReplicateColumns):
     section = "replicates"
 
     method: Literal[
@@ -123,24 +121,16 @@ class ReplicateSettings(Model):
         "sdr",
         "supplied",
     ]
-    count: Annotated[int, Field(ge=2, le=10**6)] | None = None
-    """The number of replicates. Default: 500 for the bootstrap, 80 for sdr, the least for brr."""
     seed: Annotated[int, Field(ge=0)] | None = None
     """Fixes the random draws. Default: 1."""
     group: Text | None = None
     """The column that puts PSUs into groups."""
     groups: Annotated[int, Field(ge=2)] | None = None
     """The number of groups to draw at random."""
-    fay: Annotated[Number, Field(ge=0, lt=1)] | None = None
-    """The factor of a PSU that would be left out; all moves shrink to match. Default: 0."""
     order: Text | None = None
     """For sdr, the column that gives the order of selection. Default: the PSU's code."""
-    columns: Texts = ()
-    """The supplied replicates' base weights; or with `count` a pattern, such as rep_{n}."""
     factors: bool = False
     """The supplied columns are factors on the base weight."""
-    scale: Annotated[tuple[Positive, ...], BeforeValidator(as_list)] = ()
-    """Their multiplier in the variance: one for all, or one each."""
     df: Annotated[int, Field(ge=1)] | None = None
     """Their degrees of freedom. Default: one less than their number."""
     fpc: bool = True
@@ -153,7 +143,7 @@ class ReplicateSettings(Model):
         foreign = set().union(*_REPLICATE_KEYS.values()) - _REPLICATE_KEYS[self.method]
         self.refuse_keys(f"does not apply to method {self.method}", *sorted(foreign))
         if self.method == "supplied":
-            self._check_supplied()
+            self.check_columns()
         if self.method == "paired_jackknife":
             self.refuse_keys(
                 "does not apply, as the paired jackknife needs the full sample", "centre"
@@ -168,24 +158,4 @@ class ReplicateSettings(Model):
         return present(self.group, self.order)
 
     def number_columns(self) -> tuple[str, ...]:
-        if self.count and self.columns:
-            return tuple(
-                _NUMBERED.sub(partial(_padded, n + 1), self.columns[0]) for n in range(self.count)
-            )
-        return self.columns
-
-    def _check_supplied(self) -> None:
-        if self.count and not (len(self.columns) == 1 and _NUMBERED.search(self.columns[0])):
-            raise ValueError("with `count`, `columns` is one pattern, such as rep_{n} or rep{n:03}")
-        if len(self.number_columns()) < 2:
-            raise ValueError("give `columns`: a list, or a pattern such as rep_{n} with `count`")
-        if self.fay is not None:
-            self.refuse_keys("does not apply when `fay` gives the scale", "scale")
-        elif len(self.scale) not in (1, len(self.number_columns())):
-            raise ValueError(
-                "give `scale`, the variance's multiplier, as one number or one each; or `fay`"
-            )
-
-
-def _padded(number: int, place: re.Match[str]) -> str:
-    return str(number).zfill(int(place[1] or 0))
+        return self.column_names()

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from steelyard.schemas.model import Model, Text, Texts, as_list
+from steelyard.schemas.replicate_columns import ControlReplicateSettings
 
 
 def _as_path(value: Any) -> Any:
@@ -65,11 +66,15 @@ class ControlsSettings(SourceSettings):
     """Letters after a number are flags, as in Eurostat's `78115 b`."""
     dates: Literal["dmy", "mdy"] | None = None
     """The order of day and month in a `cycle` column, where that is in doubt."""
+    replicates: ControlReplicateSettings | None = None
+    """For controls that another survey estimated: columns that go the way of `total`."""
 
     @model_validator(mode="after")
     def _keys_fit_together(self) -> Self:
         if self.across:
-            self.refuse_keys("does not apply when the totals lie `across` the columns", "total")
+            self.refuse_keys(
+                "does not apply when the totals lie `across` the columns", "total", "replicates"
+            )
         if isinstance(self.across, dict) and (
             len(self.across) != 1 or not all(self.across.values())
         ):

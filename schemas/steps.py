@@ -191,6 +191,19 @@ class TotalSettings(Model):
     """The columns for whose every crossing it is known. Default: the whole population."""
 
 
+class SharesSettings(Model):
+    section = "shares"
+
+    within: Annotated[Texts, Field(min_length=1)]
+    """The columns whose every crossing keeps its incoming weight."""
+
+
+CLUSTER = "cluster"
+"""The `of` of controls that count clusters."""
+ControlBlock = tuple[tuple[str, ...], str | None]
+"""A set of controls, as the columns that it is crossed by and the column that it sums."""
+
+
 class CalibrateSettings(StepSettings):
     kind = section = "calibrate"
     purpose = (
@@ -213,12 +226,16 @@ class CalibrateSettings(StepSettings):
     """The least and greatest weight after the step."""
     cluster: Texts = ()
     """The column, or columns, that identify a household whose units share one factor."""
+    cluster_margins: Margins = ()
+    """As `margins`, with known counts of households."""
+    blanks: Literal["refuse", "keep"] = "refuse"
+    """With `keep`, units that are blank in a margin keep their share of the incoming weight."""
     controls_cover: Literal["eligible", "frame"] = "eligible"
     """Whether the controls count eligible units only, or ineligible ones too."""
     spread_unknown: Text | None = None
     """A category whose control is shared among the others, and whose units get no weight."""
     collapse: CollapseSettings | None = None
-    shares: bool = False
+    shares: bool | SharesSettings = False
     """The margins are shares: of the `overall` control, or else of the incoming weight."""
     rescale: bool | Annotated[float, Field(gt=0, lt=1)] = False
     """Scale margins to agree with the first, by up to this fraction; true is 0.01."""
@@ -230,7 +247,7 @@ class CalibrateSettings(StepSettings):
             raise ValueError("give `margins`, `totals` or `overall: true`")
         if len({(frozenset(by), of) for by, of in blocks}) < len(blocks):
             raise ValueError("a margin or total is listed twice")
-        if self.method == "poststratify" and (len(self.margins) > 1 or self.totals):
+        if self.method == "poststratify" and (len(self._counted()) > 1 or self.totals):
             raise ValueError(
                 "poststratify takes one margin and no totals. Cross the columns, as in "
                 "`margins: [[sex, age]]`, or use `raking` or `linear`"
@@ -238,15 +255,37 @@ class CalibrateSettings(StepSettings):
         for key, ends in (("bounds", self.bounds), ("weight_bounds", self.weight_bounds)):
             if ends and not 0 <= ends[0] < ends[1]:
                 raise ValueError(f"`{key}` must be [lower, upper], with 0 <= lower < upper")
-        if not self.margins:
-            self.refuse_keys("needs `margins`", "collapse", "shares")
-        if self.method != "poststratify":
-            self.refuse_keys("applies only to method poststratify", "collapse")
+        if not self._counted():
+            self.refuse_keys("needs `margins`", "collapse", "shares", "blanks")
         if self.collapse:
-            self.collapse.check_columns(self.margins[0])
+            self.collapse.check_columns(tuple(c for by in self._counted() for c in by))
         if self.method == "logit" and not (self.bounds and self.bounds[0] < 1 < self.bounds[1]):
             raise ValueError("logit needs `bounds` on either side of 1, such as [0.5, 2]")
         return self
+
+    @model_validator(mode="after")
+    def _margins_fit(self) -> Self:
+        if self.cluster_margins:
+            if not self.cluster:
+                raise ValueError("`cluster_margins` needs `cluster`, which identifies a household")
+            if any(total.of == CLUSTER for total in self.totals):
+                raise ValueError(f"`cluster_margins` keeps `of: {CLUSTER}`; rename that column")
+            self.refuse_keys("does not apply with `cluster_margins`; give counts", "shares")
+        if within := self.shares_within:
+            self.refuse_keys("does not apply, as each group keeps its own weight", "overall")
+            if lacking := [by for by in self.margins if not set(within) <= set(by)]:
+                crossed = ", ".join(dict.fromkeys([*within, *lacking[0]]))
+                raise ValueError(
+                    f"cross each margin with the groups of `shares`, as in [{crossed}]"
+                )
+        return self
+
+    def _counted(self) -> tuple[tuple[str, ...], ...]:
+        return (*self.margins, *self.cluster_margins)
+
+    @property
+    def shares_within(self) -> tuple[str, ...]:
+        return self.shares.within if isinstance(self.shares, SharesSettings) else ()
 
     @property
     def rules(self) -> tuple[Rule, ...]:
@@ -267,12 +306,24 @@ class CalibrateSettings(StepSettings):
     @property
     def keeps_its_total(self) -> bool:
         """Whether the population size is not known, but taken from the incoming weights."""
-        return self.shares and not self.overall
+        return bool(self.shares) and not self.overall
 
-    def control_blocks(self) -> list[tuple[tuple[str, ...], str | None]]:
-        """Each set of controls, as the columns it is crossed by and the column it sums."""
-        counts = [*self.margins, *([()] if self.overall else [])]
-        return [*((by, None) for by in counts), *((total.by, total.of) for total in self.totals)]
+    def control_blocks(self) -> list[ControlBlock]:
+        """The sets of controls that the step must meet."""
+        blocks: list[ControlBlock] = [(by, None) for by in self.margins]
+        if self.overall:
+            blocks.append(((), None))
+        blocks += [(total.by, total.of) for total in self.totals]
+        return blocks + [(by, CLUSTER) for by in self.cluster_margins]
+
+    def control_rows(self) -> list[ControlBlock]:
+        """The sets of rows that it may read. Clusters need no `of` unless units are counted too."""
+        clusters = [(by, of) for by in self.cluster_margins for of in self.rows_for_clusters(by)]
+        return list(dict.fromkeys([*self.control_blocks(), *clusters]))
+
+    def rows_for_clusters(self, by: tuple[str, ...]) -> tuple[str | None, ...]:
+        """The `of` that a cluster margin's rows may have, in order of preference."""
+        return (CLUSTER,) if set(by) in map(set, self.margins) else (CLUSTER, None)
 
     def category_columns(self) -> tuple[str, ...]:
         return (*(column for by, _ in self.control_blocks() for column in by), *self.cluster)

@@ -68,8 +68,11 @@ def outcomes(sample, columns=None):
     return LEVEL + BETWEEN * noise[psu] + WITHIN * noise[psu.max() + 1 :]
 
 
-def estimate_all(sample, values, requests, controls=None, **recipe):
-    """Each request for each column of `values`. The rows of one request share its `kind`."""
+def estimate_all(sample, values, requests, controls=None, source=None, **recipe):
+    """Each request for each column of `values`. The rows of one request share its `kind`.
+
+    `source` has the settings of the `controls`.
+    """
     columns = pd.DataFrame(values, index=sample.index).add_prefix("y")
     estimates = [
         {"name": f"{kind}:{column}", request["of"]: column}
@@ -78,6 +81,8 @@ def estimate_all(sample, values, requests, controls=None, **recipe):
         for column in columns
     ]
     found = steelyard.weigh(
-        recipe | {"estimates": estimates}, sample=sample.join(columns), controls=controls
+        recipe | {"estimates": estimates, "controls": source},
+        sample=sample.join(columns),
+        controls=controls,
     ).estimates
     return found.assign(kind=found.name.str.partition(":")[0], squared=found.se**2)

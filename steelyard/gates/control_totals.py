@@ -48,7 +48,7 @@ def _totals(
     columns = [passage.evidence.categories(column) for column in by]
     if settings.spread_unknown:
         given = _spread(given, columns, settings.spread_unknown)
-    are_shares = settings.shares and bool(by) and not of
+    are_shares = bool(settings.shares) and bool(by) and not of
     if are_shares:
         size = _given(controls, (), None)[()] if settings.overall else _covered(settings, passage)
         whole = sum(given.values())

@@ -13,7 +13,12 @@ from steelyard.schemas.recipe import Recipe
 from steelyard.store.catalog import COMPLETED, FAILED, Store
 from steelyard.store.database import Database, StoreError
 from steelyard.store.fingerprints import fingerprints
-from steelyard.store.restoring import stored_chain, stored_controls, stored_recipe
+from steelyard.store.restoring import (
+    stored_chain,
+    stored_column_hashes,
+    stored_controls,
+    stored_recipe,
+)
 from steelyard.store.verdicts import failure_messages
 
 
@@ -48,7 +53,7 @@ class Draft:
 
     @cached_property
     def fingerprints(self) -> dict[str, str]:
-        hashes = dict(self.run.execute("FROM sample_columns").fetchall())
+        hashes = stored_column_hashes(self.run)
         return fingerprints(self.recipe, hashes, stored_controls(self.run))
 
     def chain(self) -> Chain:

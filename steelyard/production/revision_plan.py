@@ -19,7 +19,12 @@ from steelyard.schemas.recipe import Recipe
 from steelyard.store.catalog import COMPLETED, Store
 from steelyard.store.database import Database, Row, StoreError
 from steelyard.store.fingerprints import fingerprints
-from steelyard.store.restoring import stored_controls, stored_inputs, stored_recipe
+from steelyard.store.restoring import (
+    stored_column_hashes,
+    stored_controls,
+    stored_inputs,
+    stored_recipe,
+)
 from steelyard.store.saving import copy_sample, replace_status, save_controls, save_notes
 from steelyard.survey.inputs import is_used, load_controls
 from steelyard.survey.notes import control_notes
@@ -65,7 +70,7 @@ def _examine(
         return Revision(cycle), current, [], []
     with store.open(parent["run"]) as run:
         recipe, before = stored_recipe(run), stored_controls(run, only_used=True)
-        hashes = dict(run.execute("FROM sample_columns").fetchall())
+        hashes = stored_column_hashes(run)
         text = run.value("SELECT recipe_text FROM run")
     store.check_survey(current.recipe.survey, [recipe.survey])
     updates: Row = {"controls": current.recipe.controls}

@@ -26,6 +26,7 @@ from steelyard.store.database import Database, Row
 from steelyard.store.fingerprints import column_hashes
 from steelyard.store.restoring import (
     stored_chain,
+    stored_column_hashes,
     stored_inputs,
     stored_methods_version,
     stored_recipe,
@@ -145,7 +146,7 @@ def _changes_today(run: Database, recipe: Recipe, inputs: Inputs, stored: Chain)
 
 def _check_results(run: Database, problems: Problems, notes: list[str]) -> None:
     recipe = stored_recipe(run)
-    inputs, hashes = stored_inputs(run, recipe), dict(run.execute("FROM sample_columns").fetchall())
+    inputs, hashes = stored_inputs(run, recipe), stored_column_hashes(run)
     for name, found in column_hashes(inputs.sample).items():
         if hashes.get(name) != found:
             problems.add(f"Column '{name}' of the stored sample does not match its hash.")

@@ -55,7 +55,8 @@ def control_changes(old: Sequence[Control], new: Sequence[Control]) -> list[Row]
             s[key].total if key in s and not math.isnan(s[key].total) else None
             for s in (before, after)
         )
-        if was != now or (key in before) != (key in after):
+        varies = [(s[key].replicates, s[key].scales) if key in s else None for s in (before, after)]
+        if was != now or varies[0] != varies[1]:
             change = None if was is None or now is None else now - was
             percent = 100 * change / abs(was) if change and was else None
             changes.append(
@@ -65,6 +66,7 @@ def control_changes(old: Sequence[Control], new: Sequence[Control]) -> list[Row]
                     "new": now,
                     "change": change,
                     "percent": percent,
+                    "replicates_changed": None not in varies and varies[0] != varies[1],
                 }
             )
     return sorted(changes, key=lambda row: -abs(row["percent"] or math.inf))

@@ -55,6 +55,12 @@ def control_keys(controls: Sequence[Control]) -> list[str]:
     ]
 
 
+def _values(control: Control) -> str:
+    if control.scales:
+        return digest(control.total, control.replicates, control.scales)
+    return repr(control.total)
+
+
 def _of(section: Model | None, columns: Mapping[str, str]) -> object:
     """A section's settings, and the hashes of the columns that it reads."""
     if section is None:
@@ -86,9 +92,9 @@ def fingerprints(
     last = digest(METHODS_VERSION, [_of(section, columns) for section in sections], order)
     found = {BASE: last}
     for name, step in recipe.named_steps():
-        blocks = step.control_blocks() if isinstance(step, CalibrateSettings) else []
+        blocks = step.control_rows() if isinstance(step, CalibrateSettings) else []
         read = [row for row in controls if any(row.belongs_to(*block) for block in blocks)]
-        totals = sorted(zip(control_keys(read), [repr(row.total) for row in read], strict=True))
+        totals = sorted(zip(control_keys(read), [_values(row) for row in read], strict=True))
         found[name] = last = digest(last, name, step.kind, _of(step, columns), totals)
     rest = [part(recipe, columns) for part in (requests_fingerprint, checks_fingerprint)]
     rules = [_of(rule, columns) for rule in recipe.release]

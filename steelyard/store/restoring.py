@@ -48,7 +48,18 @@ def stored_controls(run: Database, only_used: bool = False) -> list[Control]:
         "ORDER BY position",
         only_used=only_used,
     )
-    return [Control(json.loads(r["categories"]), r["summed"], r["known"], r["place"]) for r in rows]
+    return [
+        Control(
+            json.loads(row["categories"]),
+            row["summed"],
+            row["known"],
+            row["place"],
+            # Format 1 has no estimated controls.
+            tuple(np.array(row.get("replicates", ()), dtype=float).tolist()),
+            tuple(row.get("scales", ())),
+        )
+        for row in rows
+    ]
 
 
 def stored_inputs(run: Database, recipe: Recipe) -> Inputs:

@@ -88,6 +88,8 @@ def save_controls(run: Database, controls: Sequence[Control], recipe: Recipe) ->
             "total": control.total,
             "place": control.place,
             "used": is_used(control, recipe),
+            "replicates": list(control.replicates),
+            "scales": list(control.scales),
         }
         for position, control in enumerate(controls)
     ]

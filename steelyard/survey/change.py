@@ -24,7 +24,7 @@ from steelyard.survey.result import Result, weighting_of
 from steelyard.survey.weighting import Weighting
 
 _KEY = ["name", "domain"]
-_LATER = "later stages, phases and responses are taken as independent between the cycles"
+_LATER = "later stages, responses and estimated controls are taken as independent between cycles"
 _INDEPENDENT = "the cycles are taken as independent"
 
 
@@ -86,7 +86,9 @@ def _sees_more_than_psus(settings: ReplicateSettings, chain: Chain) -> bool:
 def _has_later_variance(chain: Chain) -> bool:
     design = chain.design
     return bool(
-        design.later_stages or any(chain.selections(True, design.settings.response_variance))
+        design.later_stages
+        or chain.control_replicates
+        or any(chain.selections(True, design.settings.response_variance))
     )
 
 

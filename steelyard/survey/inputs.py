@@ -1,6 +1,6 @@
 """Reading everything that a cycle needs."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from steelyard.files.controls.control_table import read_controls, wanted_in
 from steelyard.files.formats.readers import read_file, read_frame
 from steelyard.files.recipe_file import Survey
 from steelyard.files.table import Table, Wanted
-from steelyard.methods.calibration.controls import Control
+from steelyard.methods.calibration.controls import Control, reads
 from steelyard.schemas.recipe import Recipe
 from steelyard.schemas.sources import ControlsSettings, SourceSettings
 
@@ -63,10 +63,43 @@ def load_controls(survey: Survey, cycle: str, given: Any = None) -> tuple[list[C
                 survey, source, settings, cycle, "controls", wanted_in(settings, names, cycle)
             )
             rows, assumed = read_controls(table, settings, names, cycle)
-            controls += rows
+            controls += _among_surveys(rows, settings, sources)
             notes += assumed
+    problems.add(*_percent_problems(controls, recipe))
     problems.refuse()
     return controls, list(dict.fromkeys(notes))
+
+
+def _among_surveys(
+    rows: list[Control], own: ControlsSettings, sources: list[ControlsSettings]
+) -> list[Control]:
+    """Lay out estimated controls over the replicates of all surveys, varying in their own alone.
+
+    Files with the same `replicates` are taken to come from the same survey.
+    """
+    if not own.replicates:
+        return rows
+    surveys = list(dict.fromkeys(source.replicates for source in sources if source.replicates))
+    scales = tuple(scale for survey in surveys for scale in survey.scales())
+    start = sum(len(survey.scales()) for survey in surveys[: surveys.index(own.replicates)])
+
+    def laid_out(row: Control) -> Control:
+        totals = [row.total] * len(scales)
+        totals[start : start + len(row.replicates)] = row.replicates
+        return replace(row, replicates=tuple(totals), scales=scales)
+
+    return list(map(laid_out, rows))
+
+
+def _percent_problems(controls: list[Control], recipe: Recipe) -> list[str]:
+    for row in (row for row in controls if row.is_percent):
+        for step in (step for step in recipe.calibrations() if reads(step, row)):
+            if not (step.shares and row.categories and row.of is None):
+                return [
+                    f"Control {row.label} ({row.place}) is a percentage, but is used as a total. "
+                    "For margins, add `shares: true` to the step."
+                ]
+    return []
 
 
 def load_inputs(
@@ -92,5 +125,4 @@ def load_inputs(
 
 
 def is_used(control: Control, recipe: Recipe) -> bool:
-    blocks = (block for step in recipe.calibrations() for block in step.control_blocks())
-    return any(control.belongs_to(by, of) for by, of in blocks)
+    return any(reads(step, control) for step in recipe.calibrations())

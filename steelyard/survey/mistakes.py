@@ -11,8 +11,8 @@ from steelyard.methods.arrays import Mask, Vector, combine, count_of, representa
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.sampling.design import Design
 from steelyard.schemas.recipe import Recipe
+from steelyard.schemas.replicate_columns import NUMBERED
 
-_NUMBERED = re.compile(r"\{n(?::0\d)?\}")
 _ROUNDING = 1e-9
 _LARGEST_HOUSEHOLD = 20
 
@@ -110,7 +110,7 @@ def unused_replicate_notes(recipe: Recipe, sample: Sample) -> list[str]:
     settings = recipe.replicates
     if not (settings and settings.count and settings.columns and sample.source):
         return []
-    pattern = r"0*[1-9]\d*".join(map(re.escape, _NUMBERED.split(name_key(settings.columns[0]))))
+    pattern = r"0*[1-9]\d*".join(map(re.escape, NUMBERED.split(name_key(settings.columns[0]))[::2]))
     used = set(map(name_key, [*recipe.number_columns(), *recipe.category_columns()]))
     unused = [
         column

@@ -1,6 +1,5 @@
 import numpy as np
 import pandas as pd
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -95,9 +94,3 @@ def test_poststrata_merge_with_their_controls_even_where_the_sample_has_nobody(s
     result = weigh(sample, controls, steps=[{"calibrate": step}], replicates=replicates)
     weights = pd.DataFrame(np.c_[result.weights.weight, replicate_matrix(result)])
     assert_allclose(weights.sum(), controls.total.sum())
-
-
-def test_collapsing_is_refused_for_raking():
-    step = {"calibrate": {"method": "raking", "margins": ["sex"], "collapse": {}}}
-    with pytest.raises(Exception, match="only to method poststratify"):
-        weigh(make_sample(), steps=[step])

@@ -29,6 +29,8 @@ from steelyard.schemas.sources import ControlsSettings
 TOTAL, OF, CYCLE = "total", "of", "cycle"
 MAX_CONTROL_ROWS = 1_000_000
 _REMARKS = re.compile(r"(note|comment|remark|source|description|footnote)s?$")
+_REPLICATE = "replicate column\u00a0"
+"""Marks the columns of replicates, once they have been found."""
 _FLAGS = r"^(.*[\d:]) ?[A-Za-z]{1,4}$"
 
 
@@ -41,10 +43,22 @@ def wanted_in(settings: ControlsSettings, names: Sequence[str], cycle: str) -> W
     )
     total = filled_in(settings.total or TOTAL, cycle)
     return Wanted(
-        [*([] if settings.across else [total]), CYCLE, *names, *settings.rename, *across],
+        [
+            *([] if settings.across else [total]),
+            CYCLE,
+            *names,
+            *settings.rename,
+            *across,
+            *_replicate_columns(settings, cycle),
+        ],
         everything=True,
         also=period_of if settings.across == CYCLE else None,
     )
+
+
+def _replicate_columns(settings: ControlsSettings, cycle: str) -> list[str]:
+    names = settings.replicates.column_names() if settings.replicates else ()
+    return [filled_in(name, cycle) for name in names]
 
 
 def _position(table: Table, name: str, advice: str = "") -> int:
@@ -104,6 +118,8 @@ def _totals(table: Table, settings: ControlsSettings, cycle: str) -> Table:
     else:
         advice = " Name the column of totals with `total`, or use `across`."
         chosen = [header[_position(table, filled_in(settings.total or TOTAL, cycle), advice)]]
+    replicates = [header[_position(table, name)] for name in _replicate_columns(settings, cycle)]
+    dropped = [*dropped, *replicates]
     rest = [name for name in header if name not in (*chosen, *dropped) and name_key(name) != TOTAL]
     parts = [plain(table.columns[name]) for name in chosen]
     if len({part.type for part in parts}) > 1:
@@ -115,6 +131,7 @@ def _totals(table: Table, settings: ControlsSettings, cycle: str) -> Table:
     if settings.flags and is_text(totals):
         totals = pc.utf8_trim_whitespace(pc.replace_substring_regex(totals, _FLAGS, r"\1"))
     columns = [(name, table.columns[name].take(rows)) for name in rest]
+    columns += [(f"{_REPLICATE}{name}", plain(table.columns[name])) for name in replicates]
     if label:
         columns.append((label, pa.array(np.repeat(codes, table.size))))
     table = replace(table, size=rows.size, rows=table.row_numbers()[rows])
@@ -140,10 +157,23 @@ def _in_cycle(table: Table, settings: ControlsSettings, cycle: str) -> Table:
     return table.keeping(kept)
 
 
+def _replicates_in(table: Table) -> list[str]:
+    return [name for name in table.header if name.startswith(_REPLICATE)]
+
+
+def _without_percent_signs(table: Table) -> tuple[Table, set[int]]:
+    """The table, and the numbers of the rows whose totals were typed as percentages."""
+    if not is_text(totals := table.columns[TOTAL]):
+        return table, set()
+    typed = flags(pc.match_substring_regex(totals, r"\d\s*%$"))
+    columns = table.columns | {TOTAL: pc.replace_substring_regex(totals, r"(\d)\s*%$", r"\1")}
+    return replace(table, columns=columns), set(table.row_numbers()[typed].tolist())
+
+
 def _without_unit_rows(table: Table) -> Table:
     """A row that has no category, and words for a total, only says what is counted."""
     blank = np.ones(table.size, dtype=bool)
-    for name in set(table.header) - {TOTAL}:
+    for name in set(table.header) - {TOTAL, *_replicates_in(table)}:
         blank &= is_blank(table.columns[name])
     totals = table.columns[TOTAL]
     wordy = ~flags(pc.match_substring_regex(totals, r"\d")) if is_text(totals) else is_blank(totals)
@@ -160,12 +190,13 @@ def read_controls(
     """The cycle's controls, and what was assumed in reading them."""
     table = replace(table, notes=list(table.notes))
     table = _without_unit_rows(_totals(_renamed(table, settings, names), settings, cycle))
+    table, percentages = _without_percent_signs(table)
     where, user = settings.where, f"`where` for {table.origin}"
     users = {name: f"`derive` column '{name}' for {table.origin}" for name in settings.derive}
     operands = [c for name, text in settings.derive.items() for c in columns_in(text, users[name])]
     conditional = columns_in(where, user) if where else []
     # All the rows have a say in how numbers are written, those of other cycles too.
-    found = Columns(table, settings, [TOTAL, *operands, *conditional])
+    found = Columns(table, settings, [TOTAL, *_replicates_in(table), *operands, *conditional])
     if where and not set(map(name_key, conditional)) & set(map(name_key, settings.derive)):
         found.table, where = table.keeping(condition(found.evaluate(where, user), user)), None
     table = found.table = _in_cycle(found.table, settings, cycle)
@@ -179,7 +210,9 @@ def read_controls(
         kept = condition(found.evaluate(where, user), user)
         table = found.table = table.keeping(kept)
         found.derived = {name: found.codes(name).filter(kept) for name in found.derived}
-    return _rows(found, settings, names), table.notes + found.notation.notes + found.notes
+    return _rows(
+        found, settings, names, percentages
+    ), table.notes + found.notation.notes + found.notes
 
 
 def _without_remarks(
@@ -206,15 +239,34 @@ def _without_remarks(
     return bare
 
 
-def _rows(found: Columns, settings: ControlsSettings, names: Sequence[str]) -> list[Control]:
-    table, totals = found.table, found.numbers(TOTAL)
+def _replicate_totals(found: Columns) -> list[tuple[float, ...]]:
+    """Each row's replicates. A row that leaves them all blank is known exactly."""
+    table, names = found.table, _replicates_in(found.table)
+    if not names:
+        return [()] * table.size
+    values = np.column_stack([found.numbers(name) for name in names])
+    known = np.asarray(np.isnan(values).all(axis=1))
+    values[known] = found.numbers(TOTAL)[known, None]
+    if (blank := np.argwhere(np.isnan(values) & ~known[:, None])).size:
+        row, column = blank[0]
+        raise SteelyardError(
+            f"{table.place(row)} is blank in {names[column]}. Fill it in, or leave all the row's "
+            "replicates blank if its total is known exactly."
+        )
+    return list(map(tuple, values.tolist()))
+
+
+def _rows(
+    found: Columns, settings: ControlsSettings, names: Sequence[str], percentages: set[int]
+) -> list[Control]:
+    table, totals, replicates = found.table, found.numbers(TOTAL), _replicate_totals(found)
     spelt = {name_key(name): name for name in names}
     # A column that differs from a derived one in case alone is replaced by it.
     own = [name for name in table.header if name_key(name) not in map(name_key, found.derived)]
     columns = {
         name: _labels(found.codes(name))
         for name in [*own, *found.derived]
-        if name not in (TOTAL, CYCLE)
+        if name not in (TOTAL, CYCLE, *_replicates_in(table))
     }
     summed_columns = columns.pop(OF, [None] * table.size)
     rows = []
@@ -222,7 +274,9 @@ def _rows(found: Columns, settings: ControlsSettings, names: Sequence[str]) -> l
         categories = {name: code for name, codes in columns.items() if (code := codes[row])}
         of = of if of is None or of in names else spelt.get(name_key(of), of)
         if categories or not np.isnan(totals[row]):
-            rows.append(Control(categories, of, float(totals[row]), table.place(row)))
+            control = Control(categories, of, float(totals[row]), table.place(row))
+            is_percent = table.row(row) in percentages
+            rows.append(replace(control, replicates=replicates[row], is_percent=is_percent))
     if not settings.sum_by:
         return _without_remarks(rows, [name for name in columns if name not in names], names, table)
     known = replace(table, header=list(columns))

@@ -88,8 +88,8 @@ def summed(rows: Sequence[Control], margins: Sequence[Sequence[str]]) -> list[Co
                     f"{row.place} has no '{blank[0]}' to be summed by. Leave it out with `where`."
                 )
             categories = {column: row.categories[column] for column in by}
-            known = sums.get(
-                key := (row.of, *categories.items()), Control(categories, row.of, 0, row.place)
-            )
-            sums[key] = replace(known, total=known.total + row.total)
+            if known := sums.get(key := (row.of, *categories.items())):
+                sums[key] = known.with_values(known.values + row.values)
+            else:
+                sums[key] = replace(row, categories=categories)
     return sorted(sums.values(), key=lambda control: list(control.categories))

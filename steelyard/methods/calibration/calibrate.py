@@ -3,6 +3,8 @@
 The method is that of Deville and Särndal (1992).
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -13,8 +15,10 @@ from steelyard.methods.arrays import (
     Mask,
     Vector,
     combine,
+    count_of,
     quotient,
     ranks,
+    renumber,
     representatives,
     scale_rows,
     summing,
@@ -22,8 +26,9 @@ from steelyard.methods.arrays import (
     varies_within,
 )
 from steelyard.methods.calibration.links import Link
-from steelyard.methods.calibration.margins import read_margins
+from steelyard.methods.calibration.margins import Margins
 from steelyard.methods.calibration.model_matrix import MAX_CONTROLS, model_matrix
+from steelyard.methods.calibration.moving_controls import MovingControls
 from steelyard.methods.calibration.problem import Problem
 from steelyard.methods.calibration.solver import Equations
 from steelyard.methods.engine.selection import Selection, inflations
@@ -39,18 +44,16 @@ from steelyard.methods.engine.step import (
 from steelyard.schemas.steps import CalibrateSettings
 
 _SURPRISING = 3.0
-_LEFT_OUT = 2
-_CALIBRATED = slice(-_LEFT_OUT)
 
 
 class Calibration(Step):
-    """Groups are the distinct rows of the model matrix, then two of units that are left out.
+    """Groups are the distinct rows of the model matrix, and then those of units that are left out.
 
-    The weight of the first of those is dropped. That of the last is part of what `shares` divide.
+    Those are kept apart by the group, if any, in whose `shares` their weight is divided.
     """
 
     def __init__(self, settings: CalibrateSettings, setting: Setting) -> None:
-        found = read_margins(settings, setting)
+        found = Margins(settings, setting)
         among, margins, values = found.among, found.margins, found.values
         self.notes, self.merges = found.notes, found.merges
         labels = [label for margin in margins for label in margin.labels]
@@ -66,8 +69,12 @@ class Calibration(Step):
         rows = combine(keys if clusters is None else [clusters, *keys], q.size)
         if settings.weight_bounds:
             rows = np.arange(q.size)
-            self.single_units = np.pad(np.flatnonzero(among), (0, _LEFT_OUT))
-        first = representatives(rows)
+        self.groups = np.empty(among.size, dtype=np.int64)
+        self.groups[among], first = rows, representatives(rows)
+        self.groups[~among] = first.size + renumber(found.share_groups[~among] + 1)
+        self._rows = slice(first.size)
+        if settings.weight_bounds:
+            self.single_units = representatives(self.groups)
         model = model_matrix(margins, values, np.flatnonzero(among)[first])
         instrument = scale_rows(model, q[first]) if settings.scale else model
         if clusters is not None:
@@ -76,19 +83,16 @@ class Calibration(Step):
             shares = np.bincount(rows) / np.bincount(clusters)[clusters[first]]
             instrument = (summing(clusters[first], weights=shares) @ instrument)[clusters[first]]
         self.name, self.settings, self.parameter_labels = setting.name, settings, labels
-        self.groups = grouped(rows, among, found.absorbed.astype(int))
-        self.keeps = self.adjusts = np.arange(first.size + _LEFT_OUT) < first.size
-        self._in_size = np.r_[self.adjusts[_CALIBRATED], False, True]
+        self.keeps = self.adjusts = np.arange(count_of(self.groups)) < first.size
         self.equations = Equations(model, instrument)
-        self._controls = np.concatenate([margin.totals for margin in margins])[:, None]
-        totals = sums_by(self.groups, setting.weights, self.keeps.size)[:, None]
-        weights, self._size = totals[_CALIBRATED], totals[self._in_size].sum()
-        # With shares of an unknown population size, counts follow each replicate's own total.
-        counts = np.array([[margin.of is None] for margin in margins for _ in margin.labels])
-        self._shares = self._controls * counts * settings.keeps_its_total / self._size
-        full = Incoming(totals, np.ones_like(totals))
-        self._problem = Problem(self.equations, labels, weights, self._link(full), self._controls)
-        left_out = sparse.csr_array((len(labels), _LEFT_OUT))
+        totals = sums_by(self.groups, setting.weights)[:, None]
+        self._size = setting.weights[among | (found.share_groups >= 0)].sum()
+        self._controls = MovingControls(margins, values, self.groups, totals, setting)
+        link = self._link(Incoming(totals, np.ones_like(totals)))
+        self._problem = Problem(
+            self.equations, labels, totals[self._rows], link, self._controls.totals
+        )
+        left_out = sparse.csr_array((len(labels), self.keeps.size - first.size))
         entries = sparse.hstack([self.equations.entries, left_out])
         self.ledger = Ledger("control", labels, entries.tocsr(), self._problem.scales[:, 0])
         dropped = setting.carrying & setting.status.unanswered
@@ -106,56 +110,60 @@ class Calibration(Step):
         if not settings.weight_bounds:
             return Link(settings.method, settings.bounds)
         assert incoming.copies is not None
-        per_weight = quotient(incoming.copies[_CALIBRATED], incoming.weights[_CALIBRATED])
+        per_weight = quotient(incoming.copies[self._rows], incoming.weights[self._rows])
         low, high = settings.weight_bounds
         return Link(settings.method, settings.bounds, (low * per_weight, high * per_weight))
 
-    def _growth(self, incoming: Incoming) -> Block:
-        size = incoming.totals.sum(axis=0, where=self._in_size[:, None])
-        return self._shares * (size - self._size)
+    @cached_property
+    def _agreed_deviations(self) -> Block:
+        """The deviations of estimated controls, with redundant ones in exact agreement."""
+        redundancy, scales = self.equations.redundancy, self._problem.scales[:, 0]
+        return np.column_stack(
+            [redundancy.reconciled(d, scales) for d in self._controls.deviations.T]
+        )
 
     def fit(self, incoming: Incoming) -> Block:
-        link, weights = self._link(incoming), incoming.weights[_CALIBRATED]
+        link, weights = self._link(incoming), incoming.weights[self._rows]
         if link.limits:
             low, high = link.bounds or (0, np.inf)
             stuck = (link.limits[0] > high) | (link.limits[1] < low) | (link.limits[1] == 0)
             assert incoming.copies is not None
-            if (stuck := stuck & (incoming.copies[_CALIBRATED] > 0)).any():
+            if (stuck := stuck & (incoming.copies[self._rows] > 0)).any():
                 what = "some weights cannot be brought within `weight_bounds`"
                 raise StepFailure(
                     int(stuck.any(axis=0).argmax()), what, ". Widen them, or `bounds`."
                 )
-        if not self.settings.keeps_its_total:
-            return self._problem.solve(weights, link)
-        return self._problem.solve(weights, link, self._problem.targets + self._growth(incoming))
+        targets = self._controls.at(incoming, self._problem.targets, self._agreed_deviations)
+        return self._problem.solve(weights, link, targets)
 
     def apply(self, incoming: Incoming, parameters: Block) -> Block:
         factors = np.empty_like(incoming.weights)
-        factors[-_LEFT_OUT:] = 0
-        self.equations.factors(self._link(incoming), parameters, out=factors[_CALIBRATED])
+        factors[self._rows.stop :] = 0
+        self.equations.factors(self._link(incoming), parameters, out=factors[self._rows])
         return factors
 
     def pullback(self, incoming: Incoming, parameters: Block, sums: Block) -> Pullback:
         """A calibrated unit gets g (z - x'B), and a unit left out gets 0.
 
-        With `shares`, every unit whose weight they divide also gets the shares' mean of B.
+        Where controls follow the incoming weights, a unit also gets B times what it moves them by.
         A weight held by `weight_bounds` does not depend on the incoming one, only on the copies.
         """
         link, factors = self._link(incoming), self.apply(incoming, parameters)
         slope = self._problem.coefficients(
-            incoming.weights[_CALIBRATED], link, parameters, sums[_CALIBRATED]
+            incoming.weights[self._rows], link, parameters, sums[self._rows]
         )
         fitted = self.ledger.entries.T @ slope
-        through_size = self._in_size[:, None] * (self._shares.T @ slope)
+        through_controls = self._controls.pullback(incoming, slope)
+        errors = self._controls.errors(slope)
         if not link.limits:
-            return Pullback(through_size - factors * fitted, fitted=fitted)
+            return Pullback(through_controls - factors * fitted, None, fitted, errors)
         held = np.zeros(factors.shape, dtype=bool)
-        held[_CALIBRATED] = (factors[_CALIBRATED] == link.limits[0]) | (
-            factors[_CALIBRATED] == link.limits[1]
+        held[self._rows] = (factors[self._rows] == link.limits[0]) | (
+            factors[self._rows] == link.limits[1]
         )
         outgoing = factors * incoming.weights
-        back = through_size - factors * np.where(held, quotient(sums, outgoing), fitted)
-        return Pullback(back, held * (sums - outgoing * fitted), fitted)
+        back = through_controls - factors * np.where(held, quotient(sums, outgoing), fitted)
+        return Pullback(back, held * (sums - outgoing * fitted), fitted, errors)
 
     def selection(self, incoming: Incoming, parameters: Block) -> Selection | None:
         """Where it drops nonrespondents, it does the work of a class step.
@@ -189,7 +197,7 @@ class Calibration(Step):
         ]
 
     def targets(self, incoming: Incoming) -> Block:
-        return self._controls + self._growth(incoming)
+        return self._controls.at(incoming, self._controls.totals, self._controls.deviations)
 
 
 def _splits(settings: CalibrateSettings, setting: Setting, among: Mask, dropped: Mask) -> bool:

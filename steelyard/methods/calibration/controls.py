@@ -8,9 +8,11 @@ from itertools import combinations
 import numpy as np
 
 from steelyard.errors import Problems, SteelyardError, counted, figure, listing, suggestion
-from steelyard.methods.arrays import Mask, Vector
+from steelyard.methods.arrays import Block, Index, Mask, Vector
 from steelyard.methods.sampling.codes import names_a_total
+from steelyard.methods.sampling.collapsing import Merged
 from steelyard.methods.sampling.units import Crossing, Units
+from steelyard.schemas.steps import CLUSTER, CalibrateSettings
 
 AGREEMENT = 1e-9
 """The relative difference beyond which two totals of the same units disagree."""
@@ -26,6 +28,20 @@ class Control:
     total: float
     place: str = "the controls"
     """The file and row, for messages."""
+    replicates: tuple[float, ...] = ()
+    """If another survey estimated it, its total in each of that survey's replicates."""
+    scales: tuple[float, ...] = ()
+    """Their k′. With several such surveys, every estimated control lists all their replicates."""
+    is_percent: bool = False
+    """Whether the total was typed with a percent sign."""
+
+    @property
+    def values(self) -> Vector:
+        """The total, and then its replicates."""
+        return np.array([self.total, *self.replicates])
+
+    def with_values(self, values: Vector) -> "Control":
+        return replace(self, total=float(values[0]), replicates=tuple(values[1:].tolist()))
 
     def belongs_to(self, by: Sequence[str], of: str | None) -> bool:
         return self.of == of and self.categories.keys() == set(by)
@@ -35,10 +51,38 @@ class Control:
         return control_label(", ".join(f"{c}={v}" for c, v in self.categories.items()), self.of)
 
 
+def reads(settings: CalibrateSettings, control: Control) -> bool:
+    return any(control.belongs_to(by, of) for by, of in settings.control_rows())
+
+
+def values_of(rows: Sequence[Control]) -> Block:
+    """Rows by their totals and then their replicates. A known total is the same in all."""
+    return np.array(np.broadcast_arrays(*(row.values for row in rows)), ndmin=2)
+
+
 def control_label(categories: str, of: str | None) -> str:
     if of is None:
         return categories or "population size"
+    if of == CLUSTER and categories:
+        return f"clusters in {categories}"
     return f"total of {of} in {categories}" if categories else f"total of {of}"
+
+
+@dataclass(frozen=True, eq=False)
+class WeightSums:
+    """Sums of a step's incoming weights, one for each of some sets of units."""
+
+    of_unit: Index
+    of_control: Index
+    """The set that each unit is in, and the one that each control follows; -1 for none."""
+
+
+@dataclass(frozen=True, eq=False)
+class Proportion:
+    """Controls that are in proportion to a sum of incoming weights, or to a share of one."""
+
+    part: WeightSums
+    whole: WeightSums | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +91,10 @@ class Margin:
 
     crossing: Crossing
     of: str | None
-    totals: Vector
+    totals: Block
+    """Controls by their totals, and then by their replicates if they are estimated."""
+    proportions: tuple[Proportion, ...] = ()
+    """What the totals follow from one of our replicates to the next."""
 
     @property
     def name(self) -> str:
@@ -137,7 +184,7 @@ def match_margin(
             )
     if problems:
         raise SteelyardError(*problems)
-    return Margin(crossing, of, np.array([matched[n].total for n in range(len(crossing))]))
+    return Margin(crossing, of, values_of([matched[n] for n in range(len(crossing))]))
 
 
 def _is_total(row: Control, rows: Sequence[Control]) -> bool:
@@ -164,29 +211,40 @@ def check_agreement(margins: Sequence[Margin], user: str) -> None:
         if first.of != second.of:
             continue
         shared = [c for c in first.crossing.columns if c in second.crossing.columns]
+        if isinstance(first.crossing, Merged) or isinstance(second.crossing, Merged):
+            shared = []
         one, other = _subtotals(first, shared), _subtotals(second, shared)
         # Totals of both signs can cancel, so a difference is judged against their absolute sum.
         gross = [_subtotals(replace(m, totals=abs(m.totals)), shared) for m in (first, second)]
-        differing = [
-            key
-            for key in one
-            if abs(one[key] - other[key]) > AGREEMENT * max(sums[key] for sums in gross)
-        ]
-        for key in differing[:3]:
-            where = " in " + ", ".join(map("=".join, zip(shared, key, strict=True))) if key else ""
-            problems.add(
-                f"{user}: the controls disagree{where}: {first.name} "
-                f"adds to {figure(one[key])} and {second.name} to "
-                f"{figure(other[key])}. Correct them or, if that is rounding, add "
-                "`rescale: true`."
-            )
+        found = []
+        for key in dict.fromkeys([*one, *other]):
+            allowed = AGREEMENT * np.maximum(gross[0][key], gross[1][key])
+            if (differing := np.abs(one[key] - other[key]) > allowed).any():
+                where = ", ".join(map("=".join, zip(shared, key, strict=True)))
+                sums = np.broadcast_arrays(one[key], other[key])
+                found.append(_disagreement(first, second, where, sums, int(differing.argmax())))
+        problems.add(*(f"{user}: {message}" for message in found[:3]))
     problems.refuse()
 
 
-def _subtotals(margin: Margin, columns: Sequence[str]) -> dict[tuple[str, ...], float]:
+def _disagreement(
+    first: Margin, second: Margin, where: str, sums: Sequence[Vector], column: int
+) -> str:
+    place = f" in {where}" if where else ""
+    remedy = "Correct them or, if that is rounding, add `rescale: true`."
+    if column:
+        place += f" in their own replicate {column}"
+        remedy = "`rescale` scales each of their replicates to agree with the first margin."
+    return (
+        f"the controls disagree{place}: {first.name} adds to {figure(sums[0][column])} and "
+        f"{second.name} to {figure(sums[1][column])}. {remedy}"
+    )
+
+
+def _subtotals(margin: Margin, columns: Sequence[str]) -> dict[tuple[str, ...], Vector]:
     crossing = margin.crossing
     places = [crossing.columns.index(column) for column in columns]
-    sums: dict[tuple[str, ...], float] = defaultdict(float)
-    for parts, total in zip(crossing.parts, margin.totals, strict=True):
-        sums[tuple(crossing.categories[p].labels[parts[p]] for p in places)] += total
+    sums: dict[tuple[str, ...], Vector] = defaultdict(lambda: np.zeros(margin.totals.shape[1]))
+    for parts, totals in zip(crossing.parts, margin.totals, strict=True):
+        sums[tuple(crossing.categories[p].labels[parts[p]] for p in places)] += totals
     return sums

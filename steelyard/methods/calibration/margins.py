@@ -1,14 +1,12 @@
 """From the rows of the controls to the margins that a calibration must meet."""
 
-from dataclasses import dataclass, field, replace
-from itertools import combinations
+from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from steelyard.errors import Problems, SteelyardError, counted, figure
-from steelyard.methods.arrays import Mask, Vector, matrix, quotient, sums_by
+from steelyard.errors import Problems, SteelyardError, counted
+from steelyard.methods.arrays import Index, Mask, Vector, varies_within
+from steelyard.methods.calibration.blanks import answered, with_blanks
 from steelyard.methods.calibration.controls import (
     AGREEMENT,
     Control,
@@ -18,189 +16,171 @@ from steelyard.methods.calibration.controls import (
     match_margin,
     rows_of,
 )
+from steelyard.methods.calibration.rescaling import rescaled
+from steelyard.methods.calibration.shares import ShareGroups, scaled_to
 from steelyard.methods.calibration.subtotals import EmptyControls
+from steelyard.methods.calibration.thin_categories import collapsed
 from steelyard.methods.calibration.unknowns import has_unknown, spread, unknown_units, with_one_name
 from steelyard.methods.engine.step import Setting
-from steelyard.methods.sampling.collapsing import Candidate, collapse, merge_notes
-from steelyard.schemas.steps import CalibrateSettings, CollapseSettings
+from steelyard.methods.sampling.collapsing import merge_notes
+from steelyard.schemas.steps import CLUSTER, CalibrateSettings
 
-_ROUNDING, _ROUNDS = 0.01, 200
+_ROUNDING = 0.01
 
 
-@dataclass(eq=False)
 class Margins:
-    among: Mask
-    """The units that are calibrated."""
-    absorbed: Mask
-    """The units that are left out, but whose weight is part of what `shares` divide."""
-    margins: list[Margin] = field(default_factory=list)
-    values: dict[str, Vector] = field(default_factory=dict)
-    """The numeric columns that the step reads."""
-    notes: list[str] = field(default_factory=list)
-    merges: list[dict[str, str]] = field(default_factory=list)
+    """Each margin's rows are shared out, scaled, matched and merged, in that order.
 
-
-def read_margins(settings: CalibrateSettings, setting: Setting) -> Margins:
-    status = setting.status
-    outside = status.ineligible & (settings.controls_cover == "eligible")
-    found = Margins(setting.carrying & ~status.unanswered & ~outside, np.zeros_like(outside))
-    units, user, problems = setting.units, setting.user, Problems()
-    if settings.spread_unknown:
-        _leave_out_unknown(found, settings, setting, settings.spread_unknown)
-    if settings.keeps_its_total and setting.methods_version >= 2:
-        found.absorbed = setting.carrying & ~outside & ~found.among
-    for by, of in settings.control_blocks():
-        with problems.collect():
-            found.margins.append(_margin(found, settings, setting, by, of))
-        if of:
-            with problems.collect():
-                found.values[of] = units.complete_numbers(of, found.among, user)
-    if settings.scale:
-        with problems.collect():
-            found.values[settings.scale] = units.positive_numbers(settings.scale, found.among, user)
-    with problems.collect():
-        if settings.rescale:
-            _rescale(found, _leeway(settings), user)
-        check_agreement(found.margins, user)
-    problems.refuse()
-    return found
-
-
-def _leeway(settings: CalibrateSettings) -> float:
-    return _ROUNDING if settings.rescale is True else settings.rescale or AGREEMENT
-
-
-def _leave_out_unknown(
-    found: Margins, settings: CalibrateSettings, setting: Setting, label: str
-) -> None:
-    blocks = settings.control_blocks()
-    units = unknown_units(setting.units, [column for by, _ in blocks for column in by], label)
-    rows = [row for block in blocks for row in rows_of(setting.controls, *block)]
-    if not units.any() and not any(has_unknown(row, label) for row in rows):
-        raise SteelyardError(
-            f"{setting.user}: `spread_unknown` names '{label}', but no margin has that category, "
-            "in the sample or in the controls."
-        )
-    left_out = counted(int((found.among & units).sum()), "unit")
-    found.notes.append(f"{setting.user} left out {left_out} in '{label}'.")
-    found.among = found.among & ~units
-
-
-def _margin(
-    found: Margins,
-    settings: CalibrateSettings,
-    setting: Setting,
-    by: tuple[str, ...],
-    of: str | None,
-) -> Margin:
-    rows = given = rows_of(setting.controls, by, of)
-    if label := settings.spread_unknown:
-        if setting.methods_version >= 2:
-            rows = with_one_name(rows, setting.units, label)
-        given = [row for row in rows if not has_unknown(row, label)]
-        rows = spread(rows, label, setting.user)
-    if settings.shares and by and not of:
-        size = setting.weights[found.among | found.absorbed].sum()
-        size = rows_of(setting.controls, (), None)[0].total if settings.overall else size
-        rows = _from_shares(rows, size, _leeway(settings), f"{setting.user}: {margin_name(by, of)}")
-    if not (settings.collapse and by):
-        return match_margin(setting.units, found.among, rows, by, setting.user)
-    empty: list[Control] = []
-    margin = match_margin(setting.units, found.among, rows, by, setting.user, empty)
-    if empty and found.among.any() and setting.methods_version >= 2:
-        controls = EmptyControls(given, empty, int(found.among.sum()))
-        controls.refuse_subtotals(_population(settings, setting, given), setting.user)
-        found.notes += controls.notes(setting.user)
-    return _collapsed(found, margin, empty, settings.collapse, setting)
-
-
-def _population(settings: CalibrateSettings, setting: Setting, rows: list[Control]) -> float | None:
-    """What the margin's rows are known to add to, apart from an unknown category."""
-    if settings.shares:
-        return sum(row.total for row in rows)
-    if not settings.overall:
-        return None
-    every = rows_of(setting.controls, settings.margins[0], None)
-    unknown = sum(row.total for row in every) - sum(row.total for row in rows)
-    return rows_of(setting.controls, (), None)[0].total - unknown
-
-
-def _from_shares(rows: list[Control], size: float, leeway: float, margin: str) -> list[Control]:
-    total = float(np.nansum([row.total for row in rows]))
-    if min(abs(total - 1), abs(total / 100 - 1)) > leeway:
-        raise SteelyardError(
-            f"{margin} has shares that add to {figure(total)}, not to 1 or 100. Correct them or, "
-            "if that is rounding, add `rescale: true`."
-        )
-    return [replace(row, total=row.total * size / total) for row in rows]
-
-
-def _collapsed(
-    found: Margins, margin: Margin, empty: list[Control], rule: CollapseSettings, setting: Setting
-) -> Margin:
-    crossing, among = margin.crossing, found.among
-    codes, totals = crossing.spellings(), np.r_[margin.totals, [row.total for row in empty]]
-    spelt, order = [], {}
-    for column, categories in zip(crossing.columns, crossing.categories, strict=True):
-        own = [row.categories[column] for row in empty]
-        pairs = zip(own, categories.find(own), strict=True)
-        spelt.append([code if place is None else categories.labels[place] for code, place in pairs])
-        if empty and setting.methods_version >= 2:
-            spelt[-1] = [
-                categories.code_for(c) if categories.value_labels else c for c in spelt[-1]
-            ]
-            order[column] = tuple(categories.order_with(spelt[-1]))
-    rule = rule.model_copy(update={"order": order | rule.order})
-    codes += list(zip(*spelt, strict=True))
-    if len(set(codes)) < len(codes):
-        twice = next(code for code in codes if codes.count(code) > 1)
-        raise SteelyardError(f"{setting.user}: the control for {', '.join(twice)} is given twice.")
-    counts = np.bincount(crossing.codes[among & setting.status.respondent], minlength=totals.size)
-    received = sums_by(crossing.codes[among], setting.weights[among], totals.size)
-    served = setting.presence(crossing.codes, among, totals.size)
-    candidates = [
-        Candidate((n,), int(counts[n]), received[n], totals[n], served[n], np.ones_like(served[n]))
-        for n in range(totals.size)
-    ]
-    merged = collapse(crossing, codes, candidates, rule, setting.user, "respondent")
-    found.merges = merged.merges
-    found.notes += merge_notes(merged.merges, setting.user)
-    return Margin(merged.classes, None, sums_by(merged.into, totals))
-
-
-def _rescale(found: Margins, leeway: float, user: str) -> None:
-    """Scale each margin to agree with those before it, the overall one coming first.
-
-    Two margins must agree on every set of units that both can make up from whole categories.
+    The margins are then made to agree, and last give room to the units that are blank in them.
     """
-    margins = sorted(found.margins, key=lambda margin: bool(margin.crossing.columns))
-    totals = {margin: margin.totals for margin in margins}
-    pairs = []
-    for first, second in combinations(margins, 2):
-        if first.of == second.of:
-            one, other = first.crossing, second.crossing
-            links = matrix(
-                one.codes[found.among], other.codes[found.among], 1.0, (len(one), len(other))
-            )
-            sets = connected_components(sparse.block_array([[None, links], [links.T, None]]))[1]
-            pairs.append((first, second, sets[: len(one)], sets[len(one) :]))
-    for _ in range(_ROUNDS):
-        moved = 0.0
-        for first, second, one_sets, other_sets in pairs:
-            ratios = quotient(
-                sums_by(one_sets, totals[first]), sums_by(other_sets, totals[second]), 1.0
-            )
-            totals[second] = totals[second] * ratios[other_sets]
-            moved = max(moved, np.abs(ratios - 1).max())
-        if moved < AGREEMENT / 1000:
-            break
-    for margin in margins:
-        change = np.abs(quotient(totals[margin], margin.totals, 1.0) - 1).max()
-        if change > leeway:
+
+    def __init__(self, settings: CalibrateSettings, setting: Setting) -> None:
+        self._settings, self._setting = settings, setting
+        self._leeway = _ROUNDING if settings.rescale is True else settings.rescale or AGREEMENT
+        outside = setting.status.ineligible & (settings.controls_cover == "eligible")
+        self.among: Mask = setting.carrying & ~setting.status.unanswered & ~outside
+        """The units that are calibrated."""
+        self.margins: list[Margin] = []
+        self.values: dict[str, Vector] = {}
+        """The numeric columns that the step reads."""
+        self.notes: list[str] = []
+        self.merges: list[dict[str, str]] = []
+        if settings.spread_unknown:
+            self._leave_out_unknown(settings.spread_unknown)
+        self._shares = None
+        if settings.keeps_its_total:
+            covered = setting.carrying & ~outside if setting.methods_version >= 2 else self.among
+            self._shares = ShareGroups(settings.shares_within, covered, setting)
+        self._read()
+
+    @property
+    def share_groups(self) -> Index:
+        """The group in whose `shares` each unit's weight is divided; -1 for none."""
+        return self._shares.of if self._shares else np.full(self.among.size, -1)
+
+    def _read(self) -> None:
+        settings, units, user = self._settings, self._setting.units, self._setting.user
+        problems = Problems()
+        if settings.cluster_margins:
+            self.values[CLUSTER] = self._cluster_shares()
+        for by, of in settings.control_blocks():
+            with problems.collect():
+                self.margins.append(self._margin(by, of))
+            if of and of not in self.values:
+                with problems.collect():
+                    self.values[of] = units.complete_numbers(of, self.among, user)
+        if settings.scale:
+            with problems.collect():
+                self.values[settings.scale] = units.positive_numbers(
+                    settings.scale, self.among, user
+                )
+        with problems.collect():
+            if settings.rescale:
+                self.margins, notes = rescaled(self.margins, self._leeway, user)
+                self.notes += notes
+            check_agreement(self.margins, user)
+        problems.refuse()
+        self.notes += merge_notes(self.merges, user)
+        if settings.blanks == "keep":
+            self.margins = [self._with_blanks(margin) for margin in self.margins]
+
+    def _leave_out_unknown(self, label: str) -> None:
+        setting, blocks = self._setting, self._settings.control_blocks()
+        units = unknown_units(setting.units, [column for by, _ in blocks for column in by], label)
+        rows = [row for block in blocks for row in self._rows(*block)]
+        if not units.any() and not any(has_unknown(row, label) for row in rows):
             raise SteelyardError(
-                f"{user}: {margin.name} would have to move by {100 * change:.3g}% to agree with "
-                f"the others, and `rescale` allows {100 * leeway:g}%. Correct the controls."
+                f"{setting.user}: `spread_unknown` names '{label}', but no margin has that "
+                "category, in the sample or in the controls."
             )
-        if change > AGREEMENT:
-            found.notes.append(f"{user} rescaled {margin.name} by up to {100 * change:.2g}%.")
-    found.margins = [replace(margin, totals=totals[margin]) for margin in found.margins]
+        left_out = counted(int((self.among & units).sum()), "unit")
+        self.notes.append(f"{setting.user} left out {left_out} in '{label}'.")
+        self.among = self.among & ~units
+
+    def _cluster_shares(self) -> Vector:
+        """A cluster counts once, so each of its n calibrated units counts 1 / n."""
+        setting, shares = self._setting, np.zeros(self.among.size)
+        clusters = setting.clusters(self._settings.cluster, self.among)
+        for column in dict.fromkeys(c for by in self._settings.cluster_margins for c in by):
+            mixed = self.among.copy()
+            mixed[self.among] = varies_within(
+                clusters, setting.units.categories(column).codes[self.among]
+            )
+            if mixed.any():
+                raise SteelyardError(
+                    f"{setting.user}: `cluster_margins` count whole clusters, but '{column}' "
+                    f"differs within that of {setting.units.name(mixed)}."
+                )
+        shares[self.among] = 1 / np.bincount(clusters)[clusters]
+        return shares
+
+    def _counts_clusters(self, of: str | None) -> bool:
+        return of == CLUSTER and bool(self._settings.cluster_margins)
+
+    def _rows(self, by: tuple[str, ...], of: str | None) -> list[Control]:
+        controls = self._setting.controls
+        if not self._counts_clusters(of):
+            return rows_of(controls, by, of)
+        marked = [replace(row, of=None) for row in controls if row.belongs_to(by, CLUSTER)]
+        if marked or None not in self._settings.rows_for_clusters(by):
+            return marked or rows_of(controls, by, CLUSTER)
+        return rows_of(controls, by, None)
+
+    def _margin(self, by: tuple[str, ...], of: str | None) -> Margin:
+        settings, setting = self._settings, self._setting
+        rows = given = self._rows(by, of)
+        if label := settings.spread_unknown:
+            if setting.methods_version >= 2:
+                rows = with_one_name(rows, setting.units, label)
+            given = [row for row in rows if not has_unknown(row, label)]
+            rows = spread(rows, label, setting.user)
+        is_count = bool(by) and (of is None or self._counts_clusters(of))
+        if settings.shares and is_count:
+            rows = self._from_shares(rows, f"{setting.user}: {margin_name(by, of)}")
+        among = self.among
+        if settings.blanks == "keep" and is_count:
+            among = among & answered(setting.units, by)
+        empty: list[Control] | None = [] if settings.collapse and is_count else None
+        margin = replace(match_margin(setting.units, among, rows, by, setting.user, empty), of=of)
+        if settings.collapse and empty is not None:
+            if empty and among.any() and setting.methods_version >= 2:
+                controls = EmptyControls(given, empty, int(among.sum()))
+                controls.refuse_subtotals(self._population(by, of, given), setting.user)
+                self.notes += controls.notes(setting.user)
+            margin, merges = collapsed(margin, empty, settings.collapse, setting, self._x(of))
+            self.merges += merges
+        if self._shares and is_count:
+            margin = replace(margin, proportions=(self._shares.proportion(margin),))
+        return margin
+
+    def _x(self, of: str | None) -> Vector:
+        return self.values[of] if of else np.ones(self.among.size)
+
+    def _from_shares(self, rows: list[Control], margin: str) -> list[Control]:
+        if self._shares:
+            return self._shares.totals(rows, self._leeway, margin)
+        size = rows_of(self._setting.controls, (), None)[0].values
+        return scaled_to(rows, size, self._leeway, margin)
+
+    def _population(self, by: tuple[str, ...], of: str | None, rows: list[Control]) -> float | None:
+        """What the margin's rows are known to add to, apart from an unknown category."""
+        known = sum(row.total for row in rows)
+        if self._settings.shares:
+            return known
+        if of or not self._settings.overall:
+            return None
+        unknown = sum(row.total for row in self._rows(by, of)) - known
+        return rows_of(self._setting.controls, (), None)[0].total - unknown
+
+    def _with_blanks(self, margin: Margin) -> Margin:
+        setting = self._setting
+        if not (count := int((self.among & (margin.crossing.codes < 0)).sum())):
+            return margin
+        others = [other for other in self.margins if other is not margin and other.of == margin.of]
+        shared = [column for other in others for column in other.crossing.columns]
+        weights, within = setting.weights * self._x(margin.of), self._settings.shares_within
+        self.notes.append(
+            f"{setting.user}: {margin.name} is blank for {counted(count, 'unit')}, who keep their "
+            "share of the incoming weight."
+        )
+        return with_blanks(margin, self.among, weights, within, shared, setting)

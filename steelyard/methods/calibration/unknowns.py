@@ -7,7 +7,7 @@ import numpy as np
 
 from steelyard.errors import SteelyardError
 from steelyard.methods.arrays import Mask
-from steelyard.methods.calibration.controls import Control
+from steelyard.methods.calibration.controls import Control, values_of
 from steelyard.methods.sampling.codes import folded
 from steelyard.methods.sampling.units import Units
 
@@ -50,18 +50,20 @@ def with_one_name(rows: Sequence[Control], units: Units, label: str) -> list[Con
 def spread(rows: Sequence[Control], label: str, user: str) -> list[Control]:
     """Share each unknown's total, in proportion, among the rows that agree on what is known."""
     known = [row for row in rows if not has_unknown(row, label)]
-    totals = np.array([row.total for row in known])
     if not known:
         raise SteelyardError(f"{user}: control {rows[0].label} has no known category to go to.")
+    totals = values_of([*known, *rows])[: len(known)]
     added = np.zeros_like(totals)
     for row in (row for row in rows if has_unknown(row, label) and row.total != 0):
         fixed = {c: folded(v) for c, v in row.categories.items() if folded(v) != folded(label)}
         takers = [all(folded(k.categories[c]) == v for c, v in fixed.items()) for k in known]
-        shares = np.nan_to_num(totals * takers)
-        if not (shares.sum() > 0 and shares.min() >= 0 and (row.total > 0 or row.of)):
+        shares = np.where(np.array(takers)[:, None], np.nan_to_num(totals), 0)
+        if not (
+            shares.sum(axis=0).min() > 0 and shares[:, 0].min() >= 0 and (row.total > 0 or row.of)
+        ):
             raise SteelyardError(
                 f"{user}: control {row.label} ({row.place}) cannot be shared out. It needs a "
                 "total, and known categories with totals above 0 to go to."
             )
-        added += row.total * shares / shares.sum()
-    return [replace(row, total=float(t)) for row, t in zip(known, totals + added, strict=True)]
+        added += row.values * shares / shares.sum(axis=0)
+    return [row.with_values(t) for row, t in zip(known, totals + added, strict=True)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from steelyard.errors import Unweightable
 from steelyard.methods.arrays import Block, Index, Mask, Vector, count_of, sums_by
-from steelyard.methods.calibration.controls import Control
+from steelyard.methods.calibration.controls import Control, reads
 from steelyard.methods.engine.cells import Cells
 from steelyard.methods.engine.selection import Selection
 from steelyard.methods.engine.step import Incoming, Setting, Step, StepFailure
@@ -20,7 +20,7 @@ from steelyard.methods.sampling.status import Status
 from steelyard.methods.sampling.units import Units
 from steelyard.methods.steps import build_step
 from steelyard.methods.version import METHODS_VERSION
-from steelyard.schemas.steps import StepSettings
+from steelyard.schemas.steps import CalibrateSettings, StepSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +72,7 @@ class Chain:
     @property
     def carrying(self) -> Mask:
         """The units that still have weight."""
-        return self.stages[-1].carrying if self.stages else np.ones(len(self.units), dtype=bool)
+        return self.stages[-1].carrying if self.stages else self.design.base_weights > 0
 
     @cached_property
     def cells(self) -> Cells:
@@ -82,6 +82,13 @@ class Chain:
 
     def _build_cells(self) -> Cells:
         return Cells(self.design, [stage.step for stage in self.stages], self.factor_rows)
+
+    @property
+    def control_replicates(self) -> int:
+        """The number of replicates of the estimated controls that the steps so far use."""
+        steps = [s.settings for s in self.stages if isinstance(s.settings, CalibrateSettings)]
+        estimated = (row for row in self.controls if row.scales)
+        return next((len(row.scales) for row in estimated if any(reads(s, row) for s in steps)), 0)
 
     @property
     def redraws(self) -> list[Redraw]:

@@ -90,6 +90,8 @@ class Incoming:
     """The replicate factors, for a step whose groups are single units."""
     undrawn: Block | None = None
     """The weights before the bootstrap drew the step's receivers again, if it did."""
+    numbers: range = range(1)
+    """Which replicates these are."""
 
     @property
     def totals(self) -> Block:
@@ -106,6 +108,8 @@ class Pullback:
     copies: Block | None = None
     fitted: Block | None = None
     """For a step that selects, the part of a receiver's z that its class or model explains."""
+    control_errors: Block | None = None
+    """For estimated controls, each of their replicates' scaled effect on the estimates."""
 
 
 @dataclass(frozen=True, eq=False)

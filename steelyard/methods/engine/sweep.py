@@ -90,7 +90,7 @@ class Replicator:
             weights = np.multiply(base, state.adjustments, out=scratch) if position else base
             rows = self._own_rows[position]
             copies = None if rows is None else replicate_factors.take(rows, axis=0)
-            incoming = Incoming(cells.sums[position] @ weights, copies, undrawn)
+            incoming = Incoming(cells.sums[position] @ weights, copies, undrawn, numbers)
             try:
                 if known is not None:
                     parameters = known[:, numbers.start : numbers.stop]

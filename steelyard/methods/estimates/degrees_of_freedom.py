@@ -47,6 +47,8 @@ def degrees_of_freedom(analysis: Analysis, variance: Variance) -> Index:
     freedom = np.minimum(freedom, variance.df)
     if not is_sampled.all():
         freedom = np.where(is_sampled, freedom, _later_freedom(analysis, variance))
+    if theirs := analysis.chain.control_replicates:
+        freedom = np.minimum(np.where(freedom < 0, theirs, freedom), theirs - 1)
     return np.where(freedom < 0, 0, np.maximum(freedom, 1))
 
 

@@ -10,9 +10,8 @@ from steelyard.methods.estimates.rows import analyse
 from steelyard.methods.estimates.targets import Targets
 from steelyard.methods.sampling.design import Design
 from steelyard.methods.variance.analysis import Analysis
-from steelyard.methods.variance.linearized import psu_influences
+from steelyard.methods.variance.linearized import linearized, psu_influences
 from steelyard.methods.variance.replication import replicate
-from steelyard.methods.variance.shrinkage import measure_shrinkage
 
 _VALUES_AT_ONCE = 10_000_000
 
@@ -60,9 +59,8 @@ def replicate_correlations(chains: Sequence[Chain], targets: Sequence[Targets]) 
     return np.clip(quotient(covariances, np.sqrt(variances[0] * variances[1])), -1, 1)
 
 
-def _variances(chain: Chain, targets: Targets, deviations: Block) -> Vector:
-    later = measure_shrinkage(Analysis(chain, targets, np.zeros((len(targets), 0))), fpc=True)
-    return chain.design.strata.multipliers @ deviations**2 + later.stages + later.steps
+def _variances(chain: Chain, targets: Targets) -> Vector:
+    return linearized(Analysis(chain, targets, np.zeros((len(targets), 0)))).values
 
 
 def psu_correlations(
@@ -75,6 +73,6 @@ def psu_correlations(
     for rows in (range(start, min(start + width, count)) for start in range(0, count, width)):
         before, after = (side.select(rows) for side in targets)
         old, new = _deviations(chains[0], before), _deviations(chains[1], after)
-        spread = _variances(chains[0], before, old) * _variances(chains[1], after, new)
+        spread = _variances(chains[0], before) * _variances(chains[1], after)
         found[rows] = quotient(multipliers @ (old[shared[0]] * new[shared[1]]), np.sqrt(spread))
     return np.clip(found, -1, 1)

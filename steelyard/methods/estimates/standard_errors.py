@@ -140,7 +140,8 @@ def _unit_spreads(analysis: Analysis) -> tuple[Vector, Vector]:
     sizes, spreads = [], []
     for influence in influences(analysis, stratum.size):
         totals = influence.totals(singly)
-        sizes.append(np.linalg.norm(totals, axis=0))
+        controls = np.sqrt(influence.control_variance())
+        sizes.append(np.linalg.norm(totals, axis=0) + controls)
         patterns = np.ones(stratum.size), design.base_weights
-        spreads.append(np.minimum(*(spread_about(totals, pattern) for pattern in patterns)))
+        spreads.append(np.minimum(*(spread_about(totals, p) for p in patterns)) + controls)
     return np.concatenate(sizes), np.concatenate(spreads)

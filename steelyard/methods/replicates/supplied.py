@@ -35,12 +35,11 @@ def supplied(design: Design, settings: ReplicateSettings, units: Units) -> Repli
                 "of `design`."
             )
     levels, codes = np.unique(factors, return_inverse=True)
-    scale = settings.scale or 1 / (len(columns) * (1 - (settings.fay or 0)) ** 2)
     return Replicates(
         settings.method,
         levels,
         codes.reshape(factors.shape).astype(np.min_scalar_type(levels.size)),
-        np.resize(np.array(scale), len(columns)),
+        np.array(settings.scales()),
         settings.df or len(columns) - 1,
         settings.centre,
         [f"column {column}" for column in columns],

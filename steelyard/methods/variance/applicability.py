@@ -52,6 +52,12 @@ def obstacle(recipe: Recipe, name: str) -> str | None:
         return (
             f"it takes the controls as fixed, and shares with no `overall` are not. Use {general}"
         )
+    if last and last.blanks == "keep":
+        return (
+            f"it takes the controls as fixed, and with `blanks: keep` they are not. Use {general}"
+        )
+    if last and any(source.replicates for source in recipe.controls):
+        return f"it takes the controls as known, and they have `replicates`. Use {general}"
     if name == "poisson" and len(recipe.design.probability) != 2:
         return "it needs the probabilities of two stages under `probability`. Use `sandwich`"
     if name == "closed_form_jackknife" and last and not last.is_linear:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from steelyard.methods.arrays import Block, Index, Sparse, count_of, matrix, summing
+from steelyard.methods.arrays import Block, Index, Sparse, Vector, count_of, matrix, summing
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.variance.analysis import Analysis
 
@@ -56,6 +56,13 @@ class Influence:
             if (copies := self._pullbacks[position].copies) is not None and units is not None:
                 totals += summing(grouping.of[units], len(totals)) @ copies
         return np.asarray(totals)
+
+    def control_variance(self) -> Vector:
+        """B′VB: the variance from estimated controls, through every step that uses them."""
+        parts = [b.control_errors for b in self._pullbacks.values() if b.control_errors is not None]
+        return (
+            np.asarray((np.sum(parts, axis=0) ** 2).sum(axis=0)) if parts else np.zeros(len(self))
+        )
 
     def residuals(self, grouping: Grouping, position: int) -> Block:
         """Groups by estimates: w (z - the fitted value), as a step that selects hands them on."""

@@ -26,8 +26,10 @@ def direct_influences(analysis: Analysis) -> Iterator[Block]:
 
 
 def linearized(analysis: Analysis) -> Variance:
-    """V(base weight × z), and what its correction takes from later stages and phases."""
-    strata, shrinkage = analysis.chain.design.strata, measure_shrinkage(analysis, fpc=True)
-    values = np.concatenate([strata.variance(totals) for totals in psu_influences(analysis)])
+    """V(base weight × z), with estimated controls' B′VB and what the correction takes away."""
+    design, shrinkage = analysis.chain.design, measure_shrinkage(analysis, fpc=True)
+    strata, psus = design.strata, Grouping(analysis.chain, design.psu)
+    parts = (strata.variance(i.totals(psus)) + i.control_variance() for i in influences(analysis))
+    values = np.concatenate(list(parts))
     values += shrinkage.stages + shrinkage.steps
     return Variance(values, strata.degrees_of_freedom, cautions=shrinkage.cautions(values))
