@@ -1,14 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# Tests start many processes, which should neither compile the same modules again nor keep idle
+# BLAS threads spinning.
+PYTEST := PYTHONDONTWRITEBYTECODE= OPENBLAS_THREAD_TIMEOUT=4 $(BIN)/python -m pytest -q
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-quick lint bench
 
 demo: .venv/installed
 	$(BIN)/steelyard demo
 
+# Three workers for two cores, as the tests of servers spend much of their time waiting.
 test: .venv/installed-dev
-	$(BIN)/python -m pytest -q -n 2
+	$(PYTEST) -n 3 --dist loadgroup
+
+test-quick: .venv/installed-dev
+	$(PYTEST) -n 2 --dist worksteal -m 'not (pipeline or server or r or browser)'
 
 bench: .venv/installed
 	$(INSTALL) -e '.[bench]'

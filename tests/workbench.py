@@ -1,9 +1,14 @@
 """A small survey on disk, and the `steelyard` command run on it in this process."""
 
+import hashlib
 import json
+import shutil
+from contextlib import chdir
 from dataclasses import dataclass
+from tempfile import TemporaryDirectory
 
 import yaml
+from filelock import FileLock
 
 from steelyard.cli.main import main
 from steelyard.store.catalog import Store
@@ -38,8 +43,8 @@ def write_survey(folder, sample=None, controls=None, cycles=("default",), **chan
 
 
 class Workbench:
-    def __init__(self, folder, capsys):
-        self.folder, self._capsys = folder, capsys
+    def __init__(self, folder, capsys, stored_runs):
+        self.folder, self._capsys, self._stored_runs = folder, capsys, stored_runs
         self.store = Store(folder / "store")
 
     def write(self, sample=None, controls=None, **changes):
@@ -55,6 +60,27 @@ class Workbench:
         finished = self(*arguments)
         assert finished.status == 0, finished.err
         return finished
+
+    def stored(self, *cycles):
+        """As `ok("run", *cycles)` on an empty store, but run once a session for the same files.
+
+        Each test gets its own copy to change. Call it before patching anything that a run uses.
+        The paths of the input files that the run records lead nowhere.
+        """
+        assert not self.store.folder.exists(), "only a first run can be copied"
+        digest = hashlib.sha256(repr(cycles or ("default",)).encode())
+        for path in sorted(path for path in self.folder.rglob("*") if path.is_file()):
+            digest.update(bytes(path.relative_to(self.folder)) + path.read_bytes())
+        original = self._stored_runs / digest.hexdigest()
+        with FileLock(original.with_suffix(".lock")):
+            if not original.exists():
+                # No test owns these inputs, so a copy is the same whichever test came first.
+                with TemporaryDirectory(dir=self._stored_runs) as scratch, chdir(scratch):
+                    shutil.copytree(self.folder, scratch, dirs_exist_ok=True)
+                    self.ok("run", *cycles)
+                    shutil.move("store", original)
+        shutil.copytree(original, self.store.folder)
+        return self
 
     def runs(self, *options):
         return {run["run"]: run for run in self.ok("runs", "--json", *options).json}

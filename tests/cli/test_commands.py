@@ -21,36 +21,36 @@ def test_help_loads_no_heavy_library():
     assert printed.endswith("[]\n")
 
 
-def test_wrong_usage_has_status_2(bench):
+def test_wrong_usage_has_status_2(offline):
     with pytest.raises(SystemExit, match="2"):
-        bench("run", "--nonsense")
+        offline("run", "--nonsense")
 
 
-def test_exported_files_give_back_the_standard_errors(bench):
-    bench.write().ok("run", "--out", "out")
+def test_exported_files_give_back_the_standard_errors(offline):
+    offline.write().ok("run", "--out", "out")
     weights, estimates = pd.read_csv("out/weights.csv"), pd.read_csv("out/estimates.csv")
     replicates = pd.read_parquet("out/replicate_weights.parquet")
-    design = json.loads((bench.folder / "out/replicate_design.json").read_text())
-    y = bench.sample.y.where(bench.sample.outcome == "rr", 0).to_numpy()
+    design = json.loads((offline.folder / "out/replicate_design.json").read_text())
+    y = offline.sample.y.where(offline.sample.outcome == "rr", 0).to_numpy()
     total, totals = y @ weights.weight, y @ replicates.iloc[:, 1:].to_numpy()
-    assert list(weights.id) == list(bench.sample.id) == list(replicates.id.astype(int))
+    assert list(weights.id) == list(offline.sample.id) == list(replicates.id.astype(int))
     assert estimates.value[0] == pytest.approx(total, rel=1e-12)
     assert estimates.se[0] == pytest.approx(np.sqrt((totals - total) ** 2 @ design["scales"]))
 
 
-def test_an_export_leaves_no_replicates_of_another_run(bench):
-    bench.write().ok("run", "--out", "out")
-    bench.write(replicates=None).ok("run")
-    bench.ok("export", "default", "--out", "out")
-    assert not list((bench.folder / "out").glob("replicate_weights*"))
+def test_an_export_leaves_no_replicates_of_another_run(offline):
+    offline.write().ok("run", "--out", "out")
+    offline.write(replicates=None).ok("run")
+    offline.ok("export", "default", "--out", "out")
+    assert not list((offline.folder / "out").glob("replicate_weights*"))
 
 
-def test_a_failed_run_is_not_exported(bench):
-    bench.write(checks={"max_factor": {"limit": 1, "action": "stop"}})
-    assert bench("run", "--out", "out").status == 1
-    assert "failed" in bench("export", "default.r1", "--out", "out").err
-    assert "no completed run" in bench("export", "default", "--out", "out").err
-    assert not (bench.folder / "out" / "weights.csv").exists()
+def test_a_failed_run_is_not_exported(offline):
+    offline.write(checks={"max_factor": {"limit": 1, "action": "stop"}})
+    assert offline("run", "--out", "out").status == 1
+    assert "failed" in offline("export", "default.r1", "--out", "out").err
+    assert "no completed run" in offline("export", "default", "--out", "out").err
+    assert not (offline.folder / "out" / "weights.csv").exists()
 
 
 def test_one_bad_cycle_of_a_range_does_not_stop_the_others(bench):
@@ -62,31 +62,31 @@ def test_one_bad_cycle_of_a_range_does_not_stop_the_others(bench):
     assert (bench.folder / "out/2026-03/weights.csv").exists()
 
 
-def test_check_lists_every_problem_and_stores_nothing(bench):
+def test_check_lists_every_problem_and_stores_nothing(offline):
     sample = make_sample()
-    bench.write(sample)
+    offline.write(sample)
     sample.loc[0, "base_weight"], sample.loc[1, "id"] = -1, 1
-    bench.write(sample, bench.controls[bench.controls.region != "West"])
-    finished = bench("check", "--json")
+    offline.write(sample, offline.controls[offline.controls.region != "West"])
+    finished = offline("check", "--json")
     assert finished.status == 1
     problems = " ".join(finished.json["problems"])
     assert all(words in problems for words in ("repeats 1", "above 0", "region=West"))
-    assert not (bench.folder / "store").exists()
-    assert "No problems" in bench.write().ok("check").out
+    assert not (offline.folder / "store").exists()
+    assert "No problems" in offline.write().ok("check").out
 
 
-def test_labels_cannot_drive_the_terminal(bench):
+def test_labels_cannot_drive_the_terminal(offline):
     sample = make_sample(households=15).replace({"sex": {"f": "\x1b[2J[red]f"}})
-    printed = bench.write(sample).ok("run").out
+    printed = offline.write(sample).ok("run").out
     assert "\x1b" not in printed
     assert "sex=\\x1b[2J[red]f" in printed
 
 
-def test_the_demo_is_a_rotating_panel_whose_steps_reduce_the_bias(bench):
+def test_the_demo_is_a_rotating_panel_whose_steps_reduce_the_bias(offline):
     from steelyard.demo.files import write_survey
     from steelyard.demo.population import Country
 
-    write_survey(bench.folder / "demo")
+    write_survey(offline.folder / "demo")
     result = steelyard.weigh("demo/survey.yaml", "2026-11")
     sample = pd.read_csv("demo/data/2026-11/sample.csv")
     assert set(sample.outcome) == {1, 2, 3, 4}
@@ -104,29 +104,29 @@ def test_the_demo_is_a_rotating_panel_whose_steps_reduce_the_bias(bench):
     assert abs(final - had_all_answered) < abs(raw - had_all_answered) / 2
 
 
-def test_the_demo_replaces_no_file_of_the_users(bench):
-    bench.write()
-    before = (bench.folder / "survey.yaml").read_text()
-    assert "would be lost" in bench("demo", ".").err
-    assert (bench.folder / "survey.yaml").read_text() == before
+def test_the_demo_replaces_no_file_of_the_users(offline):
+    offline.write()
+    before = (offline.folder / "survey.yaml").read_text()
+    assert "would be lost" in offline("demo", ".").err
+    assert (offline.folder / "survey.yaml").read_text() == before
 
 
-def test_a_drafted_recipe_needs_only_the_totals_and_replaces_nothing(bench):
+def test_a_drafted_recipe_needs_only_the_totals_and_replaces_nothing(offline):
     sample = make_sample()
     sample.to_csv("my sample.csv", sep=";", decimal=",", index=False)
-    bench.ok("init", "my sample.csv")
-    assert "controls.csv, row 2) has no total" in bench("check").err
+    offline.ok("init", "my sample.csv")
+    assert "controls.csv, row 2) has no total" in offline("check").err
     controls = pd.read_csv("controls.csv")
     controls["total"] = np.where(controls.sex.notna(), 4500, 3000)
     controls.to_csv("controls.csv", index=False)
-    bench.ok("check")
+    offline.ok("check")
     assert steelyard.weigh("survey.yaml").estimates.df[0] == 9
-    assert "already exists" in bench("init", "my sample.csv").err
+    assert "already exists" in offline("init", "my sample.csv").err
 
 
-def test_a_draft_does_not_guess_what_numeric_outcome_codes_mean(bench):
+def test_a_draft_does_not_guess_what_numeric_outcome_codes_mean(offline):
     make_sample().replace({"outcome": {"rr": 1, "nr": 2, "in": 3, "uk": 4}}).to_csv(
         "s.csv", index=False
     )
-    bench.ok("init", "s.csv")
-    assert "status > respondent" in bench("check").err
+    offline.ok("init", "s.csv")
+    assert "status > respondent" in offline("check").err

@@ -23,13 +23,16 @@ def monthly(*seeds):
     return pd.concat(tables, ignore_index=True)
 
 
-@pytest.fixture
-def months(bench):
+def store_months(bench):
     bench.write(
         SAMPLE, monthly(1, 2), cycles=MONTHS, replicates={"method": "bootstrap", "count": 20}
     )
-    bench.ok("run", "2026-01..2026-02")
-    return bench
+    return bench.stored("2026-01..2026-02")
+
+
+@pytest.fixture
+def months(offline):
+    return store_months(offline)
 
 
 def test_a_revised_run_equals_a_fresh_one_and_leaves_its_parent_alone(months):
@@ -96,7 +99,8 @@ def test_order_spelling_and_rows_that_are_not_used_are_no_change(months):
     assert len(months.runs()) == 2
 
 
-def test_a_range_limits_a_revision_and_a_failing_cycle_stops_no_other(months):
+def test_a_range_limits_a_revision_and_a_failing_cycle_stops_no_other(bench):
+    months = store_months(bench)
     controls = monthly(3, 4)
     controls.loc[0, "total"] += 100
     controls.to_csv("controls.csv", index=False)
@@ -113,12 +117,12 @@ def test_a_range_limits_a_revision_and_a_failing_cycle_stops_no_other(months):
     assert "no run of 2025-01" in months("revise", "2025-01").err
 
 
-def test_a_recipe_change_reuses_the_stages_before_it(bench):
-    bench.write().ok("run")
-    bench.write(steps=[ELIGIBILITY, {"nonresponse": {"classes": "age"}}, RAKING]).ok("run")
-    bench.write(estimates=[{"name": "x", "total": "x"}]).ok("run")
-    bench.write(SAMPLE.assign(sex=SAMPLE.sex[::-1].to_numpy())).ok("run")
-    reused = [run["reused"] for run in bench.runs().values()]
+def test_a_recipe_change_reuses_the_stages_before_it(offline):
+    offline.write().stored()
+    offline.write(steps=[ELIGIBILITY, {"nonresponse": {"classes": "age"}}, RAKING]).ok("run")
+    offline.write(estimates=[{"name": "x", "total": "x"}]).ok("run")
+    offline.write(SAMPLE.assign(sex=SAMPLE.sex[::-1].to_numpy())).ok("run")
+    reused = [run["reused"] for run in offline.runs().values()]
     assert reused == [
         [],
         BEFORE_CALIBRATION[:2],
@@ -126,61 +130,64 @@ def test_a_recipe_change_reuses_the_stages_before_it(bench):
         BEFORE_CALIBRATION[:2],
     ]
     change = {"setting": "steps > 2 > nonresponse > classes", "old": '["sex"]', "new": '["age"]'}
-    assert bench.ok("compare", "default.r1", "default.r2", "--json").json["recipe"] == [change]
-    bench.ok("verify")
+    assert offline.ok("compare", "default.r1", "default.r2", "--json").json["recipe"] == [change]
+    offline.ok("verify")
 
 
-def test_a_reused_stage_is_judged_again_if_it_stopped_a_run_or_the_checks_changed(bench):
-    bench.write(steps=[NONRESPONSE]).ok("run")
+def test_a_reused_stage_is_judged_again_if_it_stopped_a_run_or_the_checks_changed(offline):
+    offline.write(steps=[NONRESPONSE]).ok("run")
     stop = {"max_factor": {"limit": 1.1, "action": "stop"}}
-    assert bench.write(steps=[NONRESPONSE], checks=stop)("run").status == 1
-    assert bench.write(steps=[NONRESPONSE], checks=stop, estimates=None)("run").status == 1
-    assert [run["reused"] for run in bench.runs().values()] == [[], *[["base", "nonresponse"]] * 2]
+    assert offline.write(steps=[NONRESPONSE], checks=stop)("run").status == 1
+    assert offline.write(steps=[NONRESPONSE], checks=stop, estimates=None)("run").status == 1
+    assert [run["reused"] for run in offline.runs().values()] == [
+        [],
+        *[["base", "nonresponse"]] * 2,
+    ]
 
 
-def test_a_revision_can_be_judged_by_the_current_checks(bench):
+def test_a_revision_can_be_judged_by_the_current_checks(offline):
     limit = {"max_factor": {"limit": 3, "action": "stop"}}
-    bench.write(checks=limit).ok("run")
-    bench.write(controls=bench.controls.assign(total=4 * bench.controls.total))
-    assert bench("revise").status == 1
-    bench.ok("revise", "--current-checks")
+    offline.write(checks=limit).ok("run")
+    offline.write(controls=offline.controls.assign(total=4 * offline.controls.total))
+    assert offline("revise").status == 1
+    offline.ok("revise", "--current-checks")
 
 
 @pytest.mark.parametrize("cut", [0.5, -14])
-def test_half_written_controls_make_no_automatic_run(bench, cut):
+def test_half_written_controls_make_no_automatic_run(offline, cut):
     steps = [{"calibrate": {"method": "poststratify", "margins": ["region"]}}]
-    bench.write(steps=steps).ok("run")
-    text = make_controls(bench.sample, ["region"], seed=5).to_csv(index=False)
-    (bench.folder / "controls.csv").write_text(text[: int(len(text) * cut) if cut > 0 else cut])
+    offline.write(steps=steps).stored()
+    text = make_controls(offline.sample, ["region"], seed=5).to_csv(index=False)
+    (offline.folder / "controls.csv").write_text(text[: int(len(text) * cut) if cut > 0 else cut])
     with pytest.raises(steelyard.SteelyardError):
         revision_flow("survey.yaml", automatic=True)
-    assert len(bench.runs()) == 1
-    (bench.folder / "controls.csv").write_text(text)
+    assert len(offline.runs()) == 1
+    (offline.folder / "controls.csv").write_text(text)
     for _ in range(2):
         revision_flow("survey.yaml", automatic=True)
-    assert len(bench.runs()) == 2
+    assert len(offline.runs()) == 2
 
 
-def test_the_log_of_publications_only_grows(bench):
-    bench.write(steps=[]).ok("run")
-    bench.write(steps=[NONRESPONSE]).ok("run")
+def test_the_log_of_publications_only_grows(offline):
+    offline.write(steps=[]).ok("run")
+    offline.write(steps=[NONRESPONSE]).ok("run")
     for run in ("default.r1", "default.r2", "default.r1"):
-        bench.ok("publish", run)
-    log = bench.ok("runs", "--publications", "--json").json
+        offline.ok("publish", run)
+    log = offline.ok("runs", "--publications", "--json").json
     assert [line["run"] for line in log] == ["default.r1", "default.r2", "default.r1"]
-    assert [run["published"] for run in bench.runs().values()] == [True, False]
+    assert [run["published"] for run in offline.runs().values()] == [True, False]
 
 
-def test_jumps_since_the_cycle_before_are_caught(bench):
-    bench.write(SAMPLE, monthly(1, 1), cycles=MONTHS).ok("run", "2026-01")
+def test_jumps_since_the_cycle_before_are_caught(offline):
+    offline.write(SAMPLE, monthly(1, 1), cycles=MONTHS).ok("run", "2026-01")
     later = SAMPLE[SAMPLE.id % 5 > 0].assign(y=lambda frame: 3 * frame.y)
     later.loc[later.id % 2 == 0, "outcome"] = "nr"
     later.to_csv("2026-02/sample.csv", index=False)
     controls = monthly(1, 1)
     controls.loc[controls.cycle == "2026-02", "total"] *= 1.2
     controls.to_csv("controls.csv", index=False)
-    bench.ok("run", "2026-02")
-    warned = bench.query("2026-02.r1", "FROM checks WHERE outcome = 'warned'")
+    offline.ok("run", "2026-02")
+    warned = offline.query("2026-02.r1", "FROM checks WHERE outcome = 'warned'")
     observed = {check["check_name"]: check["observed"] for check in warned}
     assert observed["max_control_change"] == pytest.approx(0.2)
     assert observed["max_sample_size_change"] == pytest.approx(1 - len(later) / len(SAMPLE))

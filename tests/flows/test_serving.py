@@ -97,12 +97,12 @@ def test_serve_fires_the_schedule_revises_once_and_stops_on_interrupt(tmp_path):
         serving.communicate()
 
 
-def test_watchers_that_overlap_announce_a_change_once(bench, monkeypatch):
+def test_watchers_that_overlap_announce_a_change_once(offline, monkeypatch):
     monkeypatch.setattr("steelyard.production.arrivals.QUIET", 0.2)
-    bench.write(steps=[RAKING]).ok("run")
-    make_controls(bench.sample, seed=2).to_csv("controls.csv", index=False)
+    offline.write(steps=[RAKING]).stored()
+    make_controls(offline.sample, seed=2).to_csv("controls.csv", index=False)
     with ThreadPoolExecutor(3) as pool:
-        found = pool.map(newly_revised, ["survey.yaml"] * 3, [bench.store] * 3)
+        found = pool.map(newly_revised, ["survey.yaml"] * 3, [offline.store] * 3)
     assert sorted(found) == [[], [], ["default"]]
 
 

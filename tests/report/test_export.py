@@ -1,22 +1,17 @@
 """Exported files, read by other programs."""
 
-import shutil
 import subprocess
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pyreadstat
-import pytest
 from numpy.testing import assert_allclose
 
 import steelyard
 
 from support import DESIGN, NONRESPONSE, RAKING, make_sample
 
-HAS_R = bool(shutil.which("Rscript")) and not subprocess.call(
-    ["Rscript", "-e", "library(survey)"], stderr=subprocess.DEVNULL
-)
 ESTIMATES = [
     {"name": "t", "total": "y"},
     {"name": "r", "ratio": ["y", "z"]},
@@ -57,8 +52,7 @@ METHODS = [
 ]
 
 
-@pytest.mark.skipif(not HAS_R, reason="R's survey package is not installed")
-def test_r_gets_the_same_standard_errors_proportions_and_quantiles(bench, monkeypatch):
+def test_r_gets_the_same_standard_errors_proportions_and_quantiles(rscript, offline, monkeypatch):
     monkeypatch.setattr("steelyard.report.export.run_report", lambda *_: "")
     sample = make_sample(1, strata=9, psus=2).assign(high=lambda frame: 1 * (frame.x > 14))
     sample = sample.assign(frame=3 + sample.stratum, id=sample.id * 100_000)
@@ -66,24 +60,24 @@ def test_r_gets_the_same_standard_errors_proportions_and_quantiles(bench, monkey
         sample[f"f{n}"] = 1 + 0.2 * np.sin(n * (sample.psu + 2 * sample.stratum))
     changes = {"design": DESIGN | {"frame_size": "frame"}, "steps": [NONRESPONSE, RAKING]}
     for replicates in METHODS:
-        bench.write(sample, replicates=replicates, estimates=ESTIMATES, **changes).ok("run")
-        bench.ok("export", "default", "--out", replicates["method"], "--format", "csv")
-    (bench.folder / "check.R").write_text(IN_R)
+        offline.write(sample, replicates=replicates, estimates=ESTIMATES, **changes).ok("run")
+        offline.ok("export", "default", "--out", replicates["method"], "--format", "csv")
+    (offline.folder / "check.R").write_text(IN_R)
     folders = [replicates["method"] for replicates in METHODS]
-    finished = subprocess.run(["Rscript", "check.R", *folders], capture_output=True, text=True)
+    finished = subprocess.run([rscript, "check.R", *folders], capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr
     for folder in folders:
         ours = pd.read_csv(f"{folder}/estimates.csv")[["value", "se", "lower", "upper"]]
         assert_allclose(pd.read_csv(f"{folder}/r.csv"), ours, rtol=1e-8, err_msg=folder)
 
 
-def test_every_format_holds_the_same_weights_and_text_stays_text(bench, monkeypatch):
+def test_every_format_holds_the_same_weights_and_text_stays_text(offline, monkeypatch):
     monkeypatch.setattr("steelyard.report.export.run_report", lambda *_: "")
     sample = make_sample().assign(id=lambda frame: frame.id.map("{:020}".format))
     sample.loc[0, "id"] = "=1+1"
     steps = [{"nonresponse": {"name": "1st stage (all)"}}]
     estimates = [{"name": "=cmd()", "total": "y"}, {"name": "{=A1}", "mean": "y"}]
-    bench.write(sample, steps=steps, estimates=estimates).ok("run")
+    offline.write(sample, steps=steps, estimates=estimates).ok("run")
     run = steelyard.open_run("default")
     readers = {
         "parquet": ("parquet", pd.read_parquet),
@@ -95,7 +89,7 @@ def test_every_format_holds_the_same_weights_and_text_stays_text(bench, monkeypa
         ),
     }
     for form, (ending, read) in readers.items():
-        bench.ok("export", "default", "--out", "out", "--format", form)
+        offline.ok("export", "default", "--out", "out", "--format", form)
         for name, expected in (
             ("weights", run.weights),
             ("replicate_weights", run.replicate_weights()),
@@ -104,10 +98,10 @@ def test_every_format_holds_the_same_weights_and_text_stays_text(bench, monkeypa
             assert list(found.id) == ["'=1+1" if form == "csv" else "=1+1", *sample.id[1:]]
             assert (found.iloc[:, 1:].to_numpy() == expected.iloc[:, 1:].to_numpy()).all()
     assert pd.read_csv("out/estimates.csv").name[0] == "'=cmd()"
-    assert "multiplier(0.75 0.75" in (bench.folder / "out/design.do").read_text()
-    bench.ok("export", "default", "--out", "out", "--format", "xlsx")
+    assert "multiplier(0.75 0.75" in (offline.folder / "out/design.do").read_text()
+    offline.ok("export", "default", "--out", "out", "--format", "xlsx")
     book = openpyxl.load_workbook("out/estimates.xlsx")
     names = [(cell.value, cell.data_type) for cell in book["estimates"]["A"][1:]]
     assert names == [("=cmd()", "s"), ("{=A1}", "s")]
     assert dict(book["design"].values)["df"] == 9
-    assert (bench.folder / "out/weights.dta").exists()
+    assert (offline.folder / "out/weights.dta").exists()

@@ -1,7 +1,5 @@
 """The HTML reports."""
 
-import shutil
-
 import pandas as pd
 import pytest
 
@@ -11,9 +9,6 @@ from steelyard.report.markdown import escaped
 from support import DESIGN, make_controls, make_sample
 
 HOSTILE = "<script>f()</script>"
-CHROMIUM = next(
-    filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
-)
 
 
 def test_response_rates_follow_aapor():
@@ -27,7 +22,7 @@ def test_text_stays_text_in_prefects_markdown():
 
 
 @pytest.mark.parametrize("fault", [None, "base_weight", "gate", "replicate"])
-def test_a_report_names_no_unit_unless_asked(bench, fault):
+def test_a_report_names_no_unit_unless_asked(offline, fault):
     sample = make_sample(households=3).assign(id=lambda frame: "secret" + frame.id.astype(str))
     sample["alone"] = sample.index == sample.outcome.eq("rr").idxmax()
     expectation = {
@@ -45,16 +40,15 @@ def test_a_report_names_no_unit_unless_asked(bench, fault):
         sample.loc[0, "base_weight"] = -1
     if fault == "replicate":
         changes["steps"] = [{"calibrate": {"method": "raking", "margins": ["alone"]}}]
-    assert bench.write(sample, **changes)("run", "--out", "out").status == bool(fault)
-    page = (bench.folder / "out/report.html").read_text()
+    assert offline.write(sample, **changes)("run", "--out", "out").status == bool(fault)
+    page = (offline.folder / "out/report.html").read_text()
     assert ("Failed at stage" in page) == bool(fault)
     assert "secret" not in page
-    bench.ok("report", "default.r1", "--units")
-    assert "secret" in (bench.folder / "default.r1.html").read_text()
+    offline.ok("report", "default.r1", "--units")
+    assert "secret" in (offline.folder / "default.r1.html").read_text()
 
 
-@pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
-def test_both_reports_draw_offline_and_keep_labels_as_text(bench):
+def test_both_reports_draw_offline_and_keep_labels_as_text(chromium, offline):
     from playwright.sync_api import sync_playwright
 
     sample = make_sample(households=15).replace({"region": {"East": HOSTILE, "West": "$x^2$ & 東"}})
@@ -64,21 +58,21 @@ def test_both_reports_draw_offline_and_keep_labels_as_text(bench):
     def controls(seed):
         return pd.concat([make_controls(sample, seed=seed).assign(cycle=month) for month in months])
 
-    bench.write(sample, controls(1), cycles=months, estimates=estimates).ok("run", *months)
+    offline.write(sample, controls(1), cycles=months, estimates=estimates).ok("run", *months)
     controls(2).to_csv("controls.csv", index=False)
-    bench.ok("revise", "2026-02", "--reason", HOSTILE)
-    bench.ok("report", "2026-02", "--out", "run.html")
-    bench.ok("compare", "2026-02.r1", "2026-02.r2", "--out", "revision.html")
+    offline.ok("revise", "2026-02", "--reason", HOSTILE)
+    offline.ok("report", "2026-02", "--out", "run.html")
+    offline.ok("compare", "2026-02.r1", "2026-02.r2", "--out", "revision.html")
     with sync_playwright() as playwright:
         quiet = ["--disable-background-networking", "--disable-component-update"]
-        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=quiet)
+        browser = playwright.chromium.launch(executable_path=chromium, args=quiet)
         for name, least in (("run.html", 12), ("revision.html", 4)):
             page, requests, errors = browser.new_page(), [], []
             page.on("request", lambda request, seen=requests: seen.append(request.url))
             page.on("console", lambda message, seen=errors: seen.append(message.text))
             page.on("pageerror", lambda error, seen=errors: seen.append(error))
-            page.goto((bench.folder / name).as_uri(), wait_until="networkidle")
-            assert (requests, errors) == ([(bench.folder / name).as_uri()], [])
+            page.goto((offline.folder / name).as_uri(), wait_until="networkidle")
+            assert (requests, errors) == ([(offline.folder / name).as_uri()], [])
             charts = page.locator("figure svg").all()
             assert len(charts) >= least
             for chart in charts:

@@ -14,8 +14,8 @@ from support import ELIGIBILITY, NONRESPONSE, RAKING, make_recipe, make_sample, 
 
 
 @pytest.fixture
-def run(bench):
-    bench.write().ok("run")
+def run(offline):
+    offline.write().stored()
     return steelyard.open_run("default")
 
 
@@ -28,8 +28,11 @@ def stages_in(known, replicate):
     return weights
 
 
-def test_stage_class_and_control_tables_match_brute_force(bench, run):
-    sample, known = bench.sample, reference.Survey(make_recipe(), bench.sample, bench.controls)
+def test_stage_class_and_control_tables_match_brute_force(offline, run):
+    sample, known = (
+        offline.sample,
+        reference.Survey(make_recipe(), offline.sample, offline.controls),
+    )
     every = [stages_in(known, replicate) for replicate in range(13)]
 
     def by_sex(weights, *outcomes):
@@ -66,34 +69,34 @@ def test_stage_class_and_control_tables_match_brute_force(bench, run):
     assert_allclose(run.audit()["stages"].kish, kish)
 
 
-def test_each_stages_estimates_are_those_of_a_recipe_that_ends_there(bench, run):
+def test_each_stages_estimates_are_those_of_a_recipe_that_ends_there(offline, run):
     table = run.audit()["estimates"]
     for count, stage in enumerate(["base", "eligibility", "nonresponse", "calibrate"]):
         recipe = make_recipe(steps=[ELIGIBILITY, NONRESPONSE, RAKING][:count])
         known, rows = (
-            reference.Survey(recipe, bench.sample, bench.controls),
+            reference.Survey(recipe, offline.sample, offline.controls),
             table[table.stage == stage],
         )
         assert_allclose(rows.value, known.values)
         assert_allclose(rows.se**2, known.variance("replicate"), rtol=1e-6)
         assert_allclose(rows.shortcut_se**2, known.variance("replicate_shortcut"), rtol=1e-6)
-    shifts = bench.query("default.r1", "FROM influences WHERE name = 'total_y'")
+    shifts = offline.query("default.r1", "FROM influences WHERE name = 'total_y'")
     deleted = [known.estimates(known.reweigh(f))[0] - known.values[0] for f in known.jackknife()[0]]
     assert shifts[0]["psu"] == np.argmax(np.abs(deleted))
     assert shifts[0]["shift"] == pytest.approx(deleted[shifts[0]["psu"]], rel=0.1)
 
 
-def test_a_units_factors_multiply_to_its_final_weight(bench, run):
+def test_a_units_factors_multiply_to_its_final_weight(offline, run):
     final = np.c_[run.weights.weight, replicate_matrix(run)]
-    for position in bench.sample.drop_duplicates("outcome").index:
-        unit = bench.sample.iloc[position]
+    for position in offline.sample.drop_duplicates("outcome").index:
+        unit = offline.sample.iloc[position]
         for replicate in (0, 1, 3, 9):
             path = run.audit(unit=unit.id, replicate=replicate)["path"]
             assert unit.base_weight * path.factor.prod() == pytest.approx(
                 final[position, replicate]
             )
-    unit = bench.sample.query("outcome == 'rr'").iloc[-1]
-    shown = bench.ok("audit", "default", "--unit", unit.id, "--replicate", 2, "--json").json
+    unit = offline.sample.query("outcome == 'rr'").iloc[-1]
+    shown = offline.ok("audit", "default", "--unit", unit.id, "--replicate", 2, "--json").json
     _, nonresponse, *controls = shown["sums"]
     assert nonresponse["class_or_control"] == f"sex={unit.sex}"
     assert shown["path"][2]["factor"] == pytest.approx(
@@ -104,10 +107,10 @@ def test_a_units_factors_multiply_to_its_final_weight(bench, run):
     )
 
 
-def test_what_a_run_lacks_is_refused_and_reading_loads_no_orchestrator(bench, run):
-    assert "Did you mean 'calibrate'" in bench("audit", "default", "--stage", "calibrat").err
-    assert "no unit" in bench("audit", "default", "--unit", "1' OR '1'='1").err
-    assert "12 replicates" in bench("audit", "default", "--replicate", 13).err
+def test_what_a_run_lacks_is_refused_and_reading_loads_no_orchestrator(offline, run):
+    assert "Did you mean 'calibrate'" in offline("audit", "default", "--stage", "calibrat").err
+    assert "no unit" in offline("audit", "default", "--unit", "1' OR '1'='1").err
+    assert "12 replicates" in offline("audit", "default", "--replicate", 13).err
     program = (
         "import sys; from steelyard.cli.main import main\n"
         "for c in ('audit default --unit 1 --replicate 1', 'report default',\n"
@@ -118,7 +121,7 @@ def test_what_a_run_lacks_is_refused_and_reading_loads_no_orchestrator(bench, ru
     subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
 
 
-def test_every_kind_of_step_is_stored_audited_reported_and_verified(bench):
+def test_every_kind_of_step_is_stored_audited_reported_and_verified(offline):
     sample = make_sample(households=15).assign(
         cell=lambda frame: frame.id % 40, second=lambda frame: frame.id % 9 > 0
     )
@@ -134,7 +137,7 @@ def test_every_kind_of_step_is_stored_audited_reported_and_verified(bench):
         {"name": "q", "quantile": "y", "where": "x > 3"},
         {"name": "p", "proportion": "region"},
     ]
-    bench.write(sample, steps=steps, estimates=estimates, cycles=["a", "b"]).ok("run", "a", "b")
+    offline.write(sample, steps=steps, estimates=estimates, cycles=["a", "b"]).ok("run", "a", "b")
     run = steelyard.open_run("a")
     merges = run.audit("eligibility")["merges"]
     assert len(merges) == 40 - len(run.audit("eligibility")["classes"])
@@ -148,9 +151,9 @@ def test_every_kind_of_step_is_stored_audited_reported_and_verified(bench):
     assert_allclose(
         replicate_matrix(run), replicate_matrix(steelyard.weigh("survey.yaml", "a")), rtol=1e-7
     )
-    assert [row["se"] for row in bench.ok("change", "a", "b", "--json").json] == pytest.approx(
+    assert [row["se"] for row in offline.ok("change", "a", "b", "--json").json] == pytest.approx(
         [0] * 4, abs=1e-6
     )
-    bench.ok("report", "a")
-    assert "Class that was merged" in (bench.folder / "a.r1.html").read_text()
-    bench.ok("verify", "a")
+    offline.ok("report", "a")
+    assert "Class that was merged" in (offline.folder / "a.r1.html").read_text()
+    offline.ok("verify", "a")

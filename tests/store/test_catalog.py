@@ -13,9 +13,8 @@ def tamper(path, sql):
 
 
 @pytest.fixture
-def stored(bench):
-    bench.write(cycles=["2026-01"]).ok("run", "2026-01")
-    return bench
+def stored(offline):
+    return offline.write(cycles=["2026-01"]).stored("2026-01")
 
 
 def test_a_newer_format_is_refused_and_left_alone(stored):
@@ -31,10 +30,10 @@ def test_a_newer_format_is_refused_and_left_alone(stored):
 
 
 @pytest.mark.parametrize("name", ["../up", "/tmp/x", "a/b", "..", "a\\b", "2026-01.r1", ""])
-def test_a_cycle_name_cannot_reach_outside_the_store(bench, name):
-    finished = bench.write()("run", name)
+def test_a_cycle_name_cannot_reach_outside_the_store(offline, name):
+    finished = offline.write()("run", name)
     assert finished.status == 1
-    assert not (bench.folder / "store").exists()
+    assert not (offline.folder / "store").exists()
 
 
 def test_a_lost_catalog_is_rebuilt_from_the_runs(stored):

@@ -12,23 +12,22 @@ RUN = "default.r1"
 NEXT = METHODS_VERSION + 1
 
 
-def verified(bench, sql=None):
+def verified(offline, sql=None):
     """After a change that the catalog's hash follows, as if the run had been stored so."""
-    path = bench.store.path(RUN)
+    path = offline.store.path(RUN)
     if sql:
         path.chmod(0o644)
         with duckdb.connect(path) as file:
             file.execute(sql)
     result = verification.verify_run(
-        bench.store, bench.store.find(RUN) | {"sha256": file_hash(path)}
+        offline.store, offline.store.find(RUN) | {"sha256": file_hash(path)}
     )
     return " ".join(result["problems"]), " ".join(result["notes"])
 
 
 @pytest.fixture
-def current(bench):
-    bench.write().ok("run", "default")
-    return bench
+def current(offline):
+    return offline.write().stored()
 
 
 @pytest.fixture
@@ -37,9 +36,10 @@ def older(current, monkeypatch):
     return current
 
 
-def test_a_current_run_must_have_its_degrees_of_freedom_and_limits(current):
-    assert verified(current) == ("", "")
-    problems, _ = verified(current, "UPDATE estimates SET df = df + 1, upper = 1.001 * upper")
+def test_a_current_run_must_have_its_degrees_of_freedom_and_limits(offline):
+    offline.write().ok("run", "default")  # A copy would have a note that its inputs are gone.
+    assert verified(offline) == ("", "")
+    problems, _ = verified(offline, "UPDATE estimates SET df = df + 1, upper = 1.001 * upper")
     assert "Degrees of freedom: 4 differences" in problems
     assert "Upper limits: 4 differences" in problems
     assert "Lower" not in problems

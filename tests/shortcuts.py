@@ -1,0 +1,51 @@
+"""What makes runs cheap in tests. All that the fixtures know of internals is here."""
+
+import pytest
+
+
+def temporary_server():
+    from steelyard.orchestration.prefect_server import prefect_api
+
+    return prefect_api()
+
+
+def preloaded_modules():
+    return ["steelyard.flows.cycle", "steelyard.gates.gate"]
+
+
+_verdicts = {}
+
+
+def validate_once(patch: pytest.MonkeyPatch):
+    """Most tests put the same figures to the gates, which need to be judged only once."""
+    from steelyard.gates.validation import validate
+
+    def remembering(name, frame, expectations):
+        key = name, frame.to_csv(), repr(expectations)
+        if key not in _verdicts:
+            _verdicts[key] = validate(name, frame, expectations)
+        return _verdicts[key]
+
+    patch.setattr("steelyard.gates.gate.validate", remembering)
+
+
+def without_prefect(patch: pytest.MonkeyPatch, address):
+    """Flows and tasks become plain functions, and their artifacts and events go nowhere.
+
+    Nothing listens at `address`, so whatever still wants a server fails.
+    """
+    from prefect import Flow, Task
+    from prefect.artifacts import Artifact
+    from prefect.client.orchestration import SyncPrefectClient
+    from prefect.client.schemas.objects import Artifact as Created
+    from prefect.settings import PREFECT_API_URL, temporary_settings
+
+    def call(self, *arguments, **keywords):
+        return self.fn(*arguments, **keywords)
+
+    patch.setattr(Flow, "__call__", call)
+    patch.setattr(Task, "__call__", call)
+    patch.setattr(Artifact, "create", lambda *_, **__: Created())
+    patch.setattr(SyncPrefectClient, "api_healthcheck", lambda _: None)
+    patch.setattr("prefect.events.utilities.should_emit_events", lambda: False)
+    return temporary_settings({PREFECT_API_URL: address})
