@@ -21,7 +21,7 @@ MONTHS = [f"2026-{month:02}" for month in range(1, 13)]
 
 
 def spent(cost: Cost) -> str:
-    memory = f", {cost['megabytes']:,.0f} MB" * bool(cost["megabytes"])
+    memory = f", {cost['megabytes']:,.0f} MB" if cost["megabytes"] else ""
     return f"{cost['seconds']:.{1 if cost['seconds'] >= 10 else 2}f} s{memory}"
 
 
@@ -50,10 +50,8 @@ def faster(work: str, ours: Cost, peer: Cost, times: float, memory: float = 0) -
 def within(
     work: str, ours: Cost, other: Cost, name: str, times: float, megabytes: float = np.inf
 ) -> None:
-    ratio, limit = (
-        ours["seconds"] / other["seconds"],
-        f", {megabytes:,.0f} MB" * (megabytes < np.inf),
-    )
+    ratio = ours["seconds"] / other["seconds"]
+    limit = f", {megabytes:,.0f} MB" if megabytes < np.inf else ""
     met = ratio <= times and ours["megabytes"] < megabytes
     row(
         work, ours, f"{name}: {spent(other)}", f"{ratio:.2f} × the time", f"{times:g} ×{limit}", met

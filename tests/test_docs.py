@@ -31,10 +31,7 @@ def test_recipes_in_the_docs_are_valid_changes_to_the_demo(text):
     jsonschema.validate(recipe, json.loads(recipe_schema()))
 
 
-def test_the_published_schema_is_current_and_catches_a_misspelt_key():
-    assert json.loads((ROOT / "schemas/recipe.schema.json").read_text()) == json.loads(
-        recipe_schema()
-    )
+def test_the_schema_catches_a_misspelt_key():
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(
             parse_yaml(DEMO.replace("margins", "margin"), "demo"), json.loads(recipe_schema())

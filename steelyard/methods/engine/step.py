@@ -177,8 +177,9 @@ class Step(ABC):
         """Take derivatives back through the step, in the full sample.
 
         With z the derivative of an estimate by a unit's outgoing weight, `sums` holds each
-        group's total of z times that weight. The derivative by the unit's incoming weight is
-        its factor times z, plus what is returned here for its group.
+        group's total of z times that weight. For each group h, return the sum over groups g of
+        sums[g] × ∂ log factor[g] / ∂ weights[h]. The derivative by a unit's incoming weight is
+        then its factor times z, plus that.
         """
 
     def measures(self, incoming: Incoming, parameters: Block) -> dict[str, Vector]:
@@ -206,7 +207,10 @@ class Step(ABC):
 
 
 def grouped(codes: Index, among: Mask, spare: Index | int = 0) -> Index:
-    """Groups from the codes of the units in `among`; the others go last, split by `spare`."""
+    """Each unit's group, from `codes`, which has an entry only for each unit in `among`.
+
+    The others go last, in groups split by `spare`. Those need a factor too, most often 1.
+    """
     groups = np.zeros(among.size, dtype=np.int64) + spare + (int(codes.max(initial=-1)) + 1)
     groups[among] = codes
     return groups
