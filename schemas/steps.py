@@ -1,5 +1,6 @@
 """The kinds of step, one model each. A model that is defined here is a key of `steps`."""
 
+from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -11,6 +12,8 @@ from steelyard.schemas.step_settings import ClassStepSettings as ClassStepSettin
 from steelyard.schemas.step_settings import CollapseSettings as CollapseSettings
 from steelyard.schemas.step_settings import Margins
 from steelyard.schemas.step_settings import StepSettings as StepSettings
+
+Probability = Annotated[Number, Field(gt=0, lt=1)]
 
 
 def _weights_given_by(operation: str) -> Rule:
@@ -111,23 +114,41 @@ class MultiplySettings(StepSettings):
 class TrimSettings(StepSettings):
     kind = section = "trim"
     purpose = (
-        "Weights above a cap are cut to it, and the excess is shared among the other units of "
-        "their class."
+        "Weights above a cap are cut to it, and any below a floor are raised to it. The other "
+        "units of their class make up the difference."
     )
     shows_parameters = True
 
     value: Positive | None = None
     """The greatest weight."""
-    quantile: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    quantile: Probability | None = None
     times_median: Annotated[Number, Field(gt=1)] | None = None
+    floor: Positive | None = None
+    """The least weight. A weight of 0 stays 0."""
+    floor_quantile: Probability | None = None
     classes: Texts = ()
     """The columns whose crossing gives the classes that share the excess. Default: one class."""
 
     @model_validator(mode="after")
-    def _one_cap(self) -> Self:
-        if len(self.given("value", "quantile", "times_median")) != 1:
-            raise ValueError("give exactly one of value, quantile, times_median")
+    def _limits_fit(self) -> Self:
+        caps = self.given("value", "quantile", "times_median")
+        if len(caps) > 1 or not (caps or self.has_floor):
+            raise ValueError("give exactly one of value, quantile, times_median, or a floor alone")
+        if self.floor and self.floor_quantile:
+            raise ValueError("give `floor` or `floor_quantile`, not both")
+        if self.floor and self.value and self.floor >= self.value:
+            raise ValueError("`floor` must be below the cap, `value`")
+        if self.floor_quantile and self.quantile and self.floor_quantile >= self.quantile:
+            raise ValueError("`floor_quantile` must be below the cap's `quantile`")
         return self
+
+    @property
+    def has_cap(self) -> bool:
+        return bool(self.value or self.quantile or self.times_median)
+
+    @property
+    def has_floor(self) -> bool:
+        return bool(self.floor or self.floor_quantile)
 
     @property
     def rules(self) -> tuple[Rule, ...]:
@@ -135,7 +156,27 @@ class TrimSettings(StepSettings):
 
     @property
     def why_not_linearizable(self) -> str | None:
-        return None if self.value else "its cap is a quantile of the weights"
+        if self.quantile or self.times_median:
+            return "its cap is a quantile of the weights"
+        return "its floor is a quantile of the weights" if self.floor_quantile else None
+
+    def category_columns(self) -> tuple[str, ...]:
+        return self.classes
+
+
+class NormalizeSettings(StepSettings):
+    kind = section = "normalize"
+    purpose = (
+        "In each class, the weights are scaled to a mean of 1. They then add up to the number of "
+        "units with weight, and no longer count the population."
+    )
+
+    classes: Texts = ()
+    """The columns whose crossing gives the classes that each get a mean of 1. Default: one."""
+
+    @property
+    def rules(self) -> tuple[Rule, ...]:
+        return (_weights_given_by("scaling"),)
 
     def category_columns(self) -> tuple[str, ...]:
         return self.classes
@@ -330,3 +371,14 @@ class CalibrateSettings(StepSettings):
 
     def number_columns(self) -> tuple[str, ...]:
         return present(*(total.of for total in self.totals), self.scale)
+
+
+def normalizations(steps: Sequence[StepSettings]) -> list[int]:
+    """The positions of the `normalize` steps whose scale no later calibration to counts undoes."""
+    found: list[int] = []
+    for position, step in enumerate(steps):
+        if isinstance(step, NormalizeSettings):
+            found.append(position)
+        elif isinstance(step, CalibrateSettings) and not step.keeps_its_total:
+            found.clear()
+    return found

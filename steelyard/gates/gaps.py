@@ -10,6 +10,8 @@ from steelyard.methods.arrays import Block, Vector
 
 Gaps = list[tuple[str, float]]
 """Subjects and their errors. A subject may come more than once, and its worst error counts."""
+Measured = list[tuple[str, int, float]]
+"""Subjects, each with a replicate and its value there."""
 
 
 def relative(errors: Block, scales: Block) -> Block:

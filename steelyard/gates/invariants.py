@@ -17,6 +17,7 @@ from steelyard.schemas.steps import (
     EligibilitySettings,
     MultiplySettings,
     NonresponseSettings,
+    NormalizeSettings,
     PropensitySettings,
     StepSettings,
     SubsampleSettings,
@@ -56,6 +57,11 @@ def _receivers(settings: StepSettings, passage: Passage) -> Gaps:
             return misplaced(units, passage.outgoing, due)
         case TrimSettings():
             return _trim(settings, passage)
+        case NormalizeSettings():
+            classes, factors = normalizing(settings, passage)
+            return misplaced(
+                classes, passage.outgoing, passage.incoming * classes.to_units(factors)
+            )
         case CalibrateSettings():
             return _calibration(settings, passage)
     return declared_gaps(passage)
@@ -107,24 +113,37 @@ def _subsample(settings: SubsampleSettings, passage: Passage) -> Gaps:
     return misplaced(strata, passage.outgoing, due)
 
 
-def _cap(settings: TrimSettings, weights: Vector) -> float:
+def _limits(settings: TrimSettings, weights: Vector) -> tuple[float, float]:
+    floor, cap = settings.floor or 0.0, settings.value or np.inf
+    if settings.floor_quantile:
+        floor = float(np.quantile(weights, settings.floor_quantile))
     if settings.quantile:
-        return float(np.quantile(weights, settings.quantile))
+        cap = float(np.quantile(weights, settings.quantile))
     if settings.times_median:
-        return settings.times_median * float(np.quantile(weights, 0.5))
-    assert settings.value
-    return settings.value
+        cap = settings.times_median * float(np.quantile(weights, 0.5))
+    return floor, cap
 
 
 def _trim(settings: TrimSettings, passage: Passage) -> Gaps:
-    """A class keeps its weight, and w = min(cap, a d), a being its largest factor."""
+    """A class keeps its weight, and w is a d within the limits, or 0 if d is.
+
+    a is the largest factor among the class's units that end above the floor.
+    """
     classes = classes_by(passage.evidence, settings.classes, passage.receivers)
     incoming, outgoing = passage.incoming[classes.among], passage.outgoing[classes.among]
-    cap = _cap(settings, incoming)
-    largest = np.ones(len(classes.labels))
-    np.fmax.at(largest, classes.of, quotient(outgoing, incoming))
-    due = np.minimum(cap, passage.incoming * classes.to_units(largest))
+    floor, cap = _limits(settings, incoming)
+    largest, above = np.zeros(len(classes.labels)), outgoing > floor * (1 + 1e-12)
+    np.fmax.at(largest, classes.of[above], quotient(outgoing, incoming)[above])
+    due = np.clip(passage.incoming * classes.to_units(largest), floor, cap)
+    due[passage.incoming == 0] = 0
     return _kept(passage, classes) + misplaced(classes, passage.outgoing, due)
+
+
+def normalizing(settings: NormalizeSettings, passage: Passage) -> tuple[Classes, Vector]:
+    """The classes, and the factor that gives the units with weight in each a mean of 1."""
+    classes = classes_by(passage.evidence, settings.classes, passage.receivers)
+    counts = classes.sums(1.0 * (passage.incoming != 0))
+    return classes, quotient(counts, classes.sums(passage.incoming), 1.0)
 
 
 def _calibration(settings: CalibrateSettings, passage: Passage) -> Gaps:

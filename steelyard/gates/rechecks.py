@@ -10,13 +10,19 @@ import numpy as np
 from steelyard.gates.control_totals import control_totals
 from steelyard.gates.declared import replicates_against_ledger
 from steelyard.gates.evidence import Evidence, Passage
-from steelyard.gates.gaps import Gaps, Totals, relative
-from steelyard.gates.invariants import imbalances, step_gaps
+from steelyard.gates.gaps import Gaps, Measured, Totals, misplaced
+from steelyard.gates.invariants import imbalances, normalizing, step_gaps
+from steelyard.gates.membership import households, one_class
+from steelyard.gates.replicate_sums import ReplicateSums
 from steelyard.gates.roles import passage_through
+from steelyard.methods.arrays import Vector, representatives, sums_by
 from steelyard.schemas.check_table import STEP_GAP
-from steelyard.schemas.steps import CalibrateSettings, PropensitySettings
-
-Measured = list[tuple[str, int, float]]
+from steelyard.schemas.steps import (
+    CalibrateSettings,
+    NormalizeSettings,
+    PropensitySettings,
+    normalizations,
+)
 
 
 def _in_full_sample(gaps: Gaps) -> Measured:
@@ -25,28 +31,21 @@ def _in_full_sample(gaps: Gaps) -> Measured:
 
 def _against_controls(passage: Passage, margins: list[Totals]) -> Measured:
     """Each control's worst replicate. Only the size that shares are of is the step's own."""
-    evidence = passage.evidence
-    lines = {label: line for line, label in enumerate(evidence.line_labels(passage.stage))}
-    sums = evidence.run.table(
-        "SELECT after, target FROM ledger WHERE stage = $stage AND replicate > 0 "
-        "ORDER BY line, replicate",
-        stage=passage.stage,
-    )
-    if not sums.num_rows:
-        return []
-    # Lines by replicates. A last line of NaN stands for any control that the ledger lacks.
-    lacking = np.full(sums.num_rows // len(lines), np.nan)
-    after, claimed = (np.vstack([c.to_numpy().reshape(len(lines), -1), lacking]) for c in sums)
-    measured: Measured = []
+    sums, measured = ReplicateSums(passage), []
     for margin in margins:
         labels, targets = margin.classes.labels, margin.targets[:, None]
-        rows = [lines.get(label, -1) for label in labels]
         if margin.follows_size:
-            targets = targets / targets.sum() * claimed[rows].sum(axis=0)
-        gaps = relative(after[rows] - targets, margin.scales(passage.incoming)[:, None])
-        worst = gaps.argmax(axis=1) + 1
-        measured += zip(labels, worst.tolist(), gaps.max(axis=1).tolist(), strict=True)
+            targets = targets / targets.sum() * sums.of("target", labels).sum(axis=0)
+        measured += sums.against(labels, targets, margin.scales(passage.incoming))
     return measured
+
+
+def _against_factors(settings: NormalizeSettings, passage: Passage) -> Measured:
+    """Every replicate must have the full sample's factors."""
+    classes, factors = normalizing(settings, passage)
+    sums, sizes = ReplicateSums(passage), factors * classes.sums(np.abs(passage.incoming))
+    targets = factors[:, None] * sums.of("before", classes.labels)
+    return sums.against(classes.labels, targets, np.maximum(sizes, 1))
 
 
 def step_gap(evidence: Evidence, stage: str) -> Measured:
@@ -54,6 +53,8 @@ def step_gap(evidence: Evidence, stage: str) -> Measured:
     measured = _in_full_sample(step_gaps(settings, passage))
     if isinstance(settings, CalibrateSettings):
         return measured + _against_controls(passage, control_totals(settings, passage))
+    if isinstance(settings, NormalizeSettings):
+        return measured + _against_factors(settings, passage)
     return measured + replicates_against_ledger(evidence.run, stage)
 
 
@@ -64,15 +65,45 @@ def imbalance(evidence: Evidence, stage: str) -> Measured:
     return _in_full_sample(gaps) + replicates_against_ledger(evidence.run, stage)
 
 
+def _scale_since(evidence: Evidence, position: int) -> Vector:
+    """What the `normalize` steps after this one have multiplied each final weight by."""
+    steps, scale = evidence.recipe.named_steps(), np.ones(evidence.status.size)
+    for later in normalizations([settings for _, settings in steps]):
+        stage, settings = steps[later]
+        if later > position and isinstance(settings, NormalizeSettings):
+            classes, factors = normalizing(settings, passage_through(evidence, stage))
+            scale[classes.among] *= factors[classes.of]
+    return scale
+
+
+def _clusters_kept(settings: CalibrateSettings, passage: Passage, final: Vector) -> Gaps:
+    """Units of a cluster that the calibration left with one weight must still have one."""
+    units = passage.receivers & (final != 0)
+    homes = households(passage.evidence, settings.cluster, units)
+    first, calibrated = representatives(homes)[homes], passage.outgoing[units]
+    were_equal = sums_by(homes, ~np.isclose(calibrated, calibrated[first], 1e-9, 0)) == 0
+    due = final.copy()
+    due[units] = np.where(were_equal[homes], final[units][first], final[units])
+    return misplaced(one_class(units, "one weight for each cluster"), final, due)
+
+
 def calibration_kept(evidence: Evidence, _: str) -> Measured:
-    """The final weights against the controls of each calibration that another step follows."""
+    """The final weights against the controls of each calibration that another step follows.
+
+    `normalize` only changes the unit in which they are met.
+    """
     final, measured = evidence.weights(evidence.recipe.stages()[-1]), []
-    for stage, settings in evidence.recipe.named_steps()[:-1]:
+    for position, (stage, settings) in enumerate(evidence.recipe.named_steps()[:-1]):
         if isinstance(settings, CalibrateSettings):
             passage = passage_through(evidence, stage)
-            for totals in control_totals(settings, passage):
-                gaps = totals.gaps(final, passage.incoming)
-                measured += [(f"{stage}: {label}", 0, gap) for label, gap in gaps]
+            weights, margins = (
+                final / _scale_since(evidence, position),
+                control_totals(settings, passage),
+            )
+            gaps = [gap for totals in margins for gap in totals.gaps(weights, passage.incoming)]
+            if settings.cluster:
+                gaps += _clusters_kept(settings, passage, final)
+            measured += [(f"{stage}: {label}", 0, gap) for label, gap in gaps]
     return measured
 
 

@@ -13,6 +13,7 @@ from steelyard.schemas.steps import (
     EligibilitySettings,
     MultiplySettings,
     NonresponseSettings,
+    NormalizeSettings,
     PropensitySettings,
     StepSettings,
     SubsampleSettings,
@@ -24,8 +25,8 @@ _UNLISTED = -1
 
 def passage_through(evidence: Evidence, stage: str) -> Passage:
     """Follows the units from the first step, as a weight of 0 does not show who has left."""
-    carrying = np.ones(evidence.status.size, dtype=bool)
     stages = evidence.recipe.stages()
+    carrying = evidence.weights(stages[0]) > 0
     position = stages.index(stage)
     for name, settings in evidence.recipe.named_steps()[:position]:
         own = getattr(settings, "status", None)
@@ -77,6 +78,8 @@ def _roles(
             return ~excused, nobody
         case TrimSettings():
             return status != INELIGIBLE, nobody
+        case NormalizeSettings():
+            return ~nobody, nobody
         case CalibrateSettings():
             calibrated = _calibrated(evidence, settings)
             return calibrated, ~calibrated

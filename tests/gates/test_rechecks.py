@@ -15,6 +15,7 @@ from steelyard.gates.suites import checks_for
 from steelyard.methods.calibration.calibrate import Calibration
 from steelyard.methods.engine import chain
 from steelyard.methods.sampling.status import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN
+from steelyard.methods.steps.normalize import Normalization
 from steelyard.production.draft import StageFailed, drafting
 from steelyard.production.ingest import start_run
 from steelyard.production.request import Request
@@ -144,6 +145,11 @@ SOUND = {
         NONRESPONSE,
     ],
     "trims": [step("trim", value=55, classes="sex"), step("trim", times_median=1.2)],
+    "floors": [
+        step("trim", floor=25, classes="sex"),
+        step("trim", quantile=0.8, floor_quantile=0.3),
+    ],
+    "normalized": [NONRESPONSE, step("normalize", classes="region"), step("normalize"), RAKING],
     "propensity": [step("propensity", margins=["sex"], auxiliaries="x")],
     "propensity classes": [step("propensity", auxiliaries="x", groups=3)],
     "reweighted": [NONRESPONSE, subsample("reweighted")],
@@ -165,7 +171,8 @@ def test_sound_steps_raise_no_alarm(drafted, name):
 def test_a_unit_that_is_calibrated_to_0_still_counts_in_a_quantile(drafted):
     steps = [
         step("calibrate", method="linear", totals="balance", bounds=[0, 9]),
-        step("trim", quantile=0.9),
+        step("trim", quantile=0.9, floor=5),
+        step("normalize"),
     ]
     controls = pd.DataFrame({"of": ["balance"], "total": [60_000]})
     assert drafted(breaches, steps, controls) == set()
@@ -322,6 +329,17 @@ FAULTS = {
         "total of x",
     ),
     "wrong cap": (step("trim", quantile=0.9), {"settings": {"quantile": 0.95}}, "all units"),
+    "floor ignored": (step("trim", value=55, floor=25), {"settings": {"floor": None}}, "all units"),
+    "floor too high": (
+        step("trim", floor_quantile=0.1),
+        {"settings": {"floor_quantile": 0.12}},
+        "all units",
+    ),
+    "normalized across classes": (
+        step("normalize", classes="sex"),
+        {"settings": {"classes": ()}},
+        "sex=f",
+    ),
     "trim across classes": (
         step("trim", value=50, classes="sex"),
         {"settings": {"classes": ()}},
@@ -385,11 +403,32 @@ def test_merges_that_the_run_does_not_declare_break_an_invariant(drafted):
     assert drafted(undeclared, [step("nonresponse", classes="band", collapse=THIN)])
 
 
-def test_the_final_weights_are_held_to_the_true_controls(drafted, monkeypatch):
-    def distant(draft):
-        rows = measure(draft.run, draft.recipe, "estimates", "calibration_kept", "max")
-        return {row["subject"] for row in rows if row["value"] > 1e-6}
+def distant(draft):
+    rows = measure(draft.run, draft.recipe, "estimates", "calibration_kept", "max")
+    return {row["subject"] for row in rows if row["value"] > 1e-6}
 
+
+def test_normalizing_keeps_a_calibration_and_hides_no_trim(drafted):
+    by_region = step("normalize", classes="region")
+    assert drafted(distant, [RAKING, by_region, step("normalize"), RAKING, by_region]) == set()
+    assert "calibrate: region=East" in drafted(
+        distant, [RAKING, by_region, step("trim", floor=0.8)]
+    )
+
+
+@pytest.mark.parametrize(("classes", "split"), [("region", False), ("sex", True)])
+def test_classes_that_split_households_undo_their_one_weight(drafted, classes, split):
+    steps = [raking(cluster="household"), step("trim", floor=40, classes=classes)]
+    assert ("calibrate: one weight for each cluster" in drafted(distant, steps)) == split
+
+
+def test_a_replicate_that_is_normalized_by_its_own_factor_breaks_an_invariant(drafted, monkeypatch):
+    monkeypatch.setattr(Normalization, "fit", lambda s, i: s._sizes[:, None] / i.weights[:-1])
+    monkeypatch.setattr(Normalization, "targets", lambda s, i: s.fit(i) * i.weights[:-1])
+    assert drafted(breaches, [step("normalize")]) == {("all units", True)}
+
+
+def test_the_final_weights_are_held_to_the_true_controls(drafted, monkeypatch):
     plant(monkeypatch, controls=swap_regions)
     found = drafted(distant, [RAKING, step("trim", value=1000)])
     assert found == {"calibrate: region=East", "calibrate: region=West"}
