@@ -49,9 +49,10 @@ class Recipe(Model):
 
     @model_validator(mode="after")
     def _names_are_distinct(self) -> Self:
-        taken = [INPUT, BASE, ESTIMATES, "weight", self.design.id]
-        if self.design.id.casefold() in (BASE, "weight"):
-            raise ValueError(f"the id column may not be called '{self.design.id}'")
+        taken = [INPUT, BASE, ESTIMATES, "weight", *self.design.id]
+        for column in self.design.id:
+            if column.casefold() in (BASE, "weight"):
+                raise ValueError(f"the id column may not be called '{column}'")
         for name, _ in self.named_steps():
             if name.casefold() in map(str.casefold, taken):
                 raise ValueError(f"the step name '{name}' is already in use; choose another `name`")

@@ -1,8 +1,9 @@
 """Recipe sections that describe how the sample was drawn and how it is replicated."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, field_serializer, field_validator, model_validator
 
 from steelyard.schemas.model import Model, Number, Text, Texts, as_list, present
 from steelyard.schemas.replicate_columns import ReplicateColumns
@@ -19,16 +20,19 @@ class LaterStageSettings(Model):
     frame_size: Text
     """The column with the number of such units that there were to draw from."""
 
+    def columns(self, ids: tuple[str, ...]) -> tuple[str, ...]:
+        return (self.unit,) if self.unit else ids
+
 
 class DesignSettings(Model):
     section = "design"
 
-    id: Text
-    """The column that names each sampled unit."""
+    id: Annotated[Texts, Field(min_length=1)]
+    """The column, or the columns together, that name each sampled unit."""
     strata: Texts = ()
     """The columns whose crossing gives the strata. Default: one stratum."""
-    psu: Text | None = None
-    """The primary sampling unit, nested in strata. Default: each unit."""
+    psu: Texts = ()
+    """The column or columns of the primary sampling unit, nested in strata. Default: each unit."""
     weight: Text | None = None
     """The column of base weights."""
     probability: Texts = ()
@@ -43,6 +47,15 @@ class DesignSettings(Model):
     """The stages of sampling within the PSU, whose variance a correction would shrink."""
     response_variance: bool = False
     """Add back the variance due to nonresponse, which a correction would shrink."""
+
+    @field_validator("id", "psu", mode="before")
+    @classmethod
+    def _blank_is_empty(cls, columns: Any) -> Any:
+        return () if columns is None else columns
+
+    @field_serializer("id", "psu")
+    def _one_column_is_bare(self, columns: tuple[str, ...]) -> str | list[str]:
+        return columns[0] if len(columns) == 1 else list(columns)
 
     @model_validator(mode="after")
     def _one_source_each(self) -> Self:
@@ -71,9 +84,18 @@ class DesignSettings(Model):
             )
         return self
 
+    def psu_columns(self) -> tuple[str, ...]:
+        """The columns that tell the PSUs apart, those of the strata first."""
+        own = self.psu or self.id
+        return (*self.strata, *(c for c in own if len(own) == 1 or c not in self.strata))
+
+    def cluster_columns(self, columns: Sequence[str]) -> tuple[str, ...]:
+        """The columns that tell a step's clusters apart. A PSU's code is read in its stratum."""
+        return self.psu_columns() if set(columns) == set(self.psu or self.id) else tuple(columns)
+
     def category_columns(self) -> tuple[str, ...]:
         later = (stage.unit for stage in self.later_stages)
-        return present(self.id, *self.strata, self.psu, *later)
+        return present(*self.id, *self.strata, *self.psu, *later)
 
     def number_columns(self) -> tuple[str, ...]:
         later = (stage.frame_size for stage in self.later_stages)

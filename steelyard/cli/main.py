@@ -66,7 +66,11 @@ def _parser() -> argparse.ArgumentParser:
     new = command("audit", "auditing", "show what each stage did")
     new.add_argument("run", metavar="RUN", help=_RUN)
     new.add_argument("--stage", metavar="S", help="show its classes or controls")
-    new.add_argument("--unit", metavar="ID", help="follow one unit from base to final weight")
+    new.add_argument(
+        "--unit",
+        metavar="ID",
+        help="follow one unit from base to final weight; an id of several columns has commas",
+    )
     new.add_argument("--replicate", type=int, default=0, metavar="N", help="default: full sample")
 
     new = command("report", "exporting", "write a run's audit report, as one HTML file")

@@ -66,7 +66,7 @@ def classes_by(evidence: Evidence, columns: Sequence[str], among: Mask) -> Class
 def households(evidence: Evidence, columns: Sequence[str], among: Mask) -> Index:
     """The household of each unit in `among`. A PSU's code is read within its stratum."""
     design = evidence.recipe.design
-    if tuple(columns) == (design.psu,):
+    if set(columns) == set(design.psu or design.id):
         columns = (*design.strata, *columns)
     return _combinations(evidence, columns, among)
 

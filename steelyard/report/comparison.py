@@ -4,13 +4,15 @@ import json
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from typing import Any
 
+from steelyard.files.sql import quoted
 from steelyard.methods.calibration.controls import Control
 from steelyard.store.catalog import COMPLETED, Store
-from steelyard.store.database import Database, Row
+from steelyard.store.database import OTHER, OWN, Database, Row
 from steelyard.store.fingerprints import control_keys
-from steelyard.store.restoring import stored_controls
+from steelyard.store.restoring import stored_controls, stored_recipe
 
 _ESTIMATES = """
     SELECT name, domain, old.value AS old, new.value AS new, new.value - old.value AS change,
@@ -20,10 +22,10 @@ _ESTIMATES = """
     ORDER BY new.position, old.position
 """
 _FINAL = """
-    SELECT id, weight FROM {0}weights JOIN {0}units USING (unit)
-    WHERE stage = (SELECT arg_max(stage, position) FROM {0}stages) AND weight <> 0
+    SELECT {ids}, w.weight FROM {file}.weights w JOIN {file}.sample s ON s._unit = w.unit
+    WHERE w.stage = (SELECT arg_max(stage, position) FROM {file}.stages) AND w.weight <> 0
 """
-_WEIGHTS = f"""
+_WEIGHTS = """
     SELECT count(*) FILTER (abs(ratio - 1) > 1e-9) AS changed,
         count(*) FILTER (abs(ratio - 1) <= 1e-9) AS unchanged,
         count(*) FILTER (old ISNULL) AS added, count(*) FILTER (new ISNULL) AS removed,
@@ -31,7 +33,7 @@ _WEIGHTS = f"""
         min(ratio) AS min_ratio, median(ratio) AS median_ratio, max(ratio) AS max_ratio
     FROM (
         SELECT a.weight AS old, b.weight AS new, b.weight / a.weight AS ratio
-        FROM ({_FINAL.format("other.")}) a FULL JOIN ({_FINAL.format("")}) b USING (id)
+        FROM ({old}) a FULL JOIN ({new}) b USING ({keys})
     )
 """
 
@@ -93,6 +95,22 @@ def recipe_changes(old: Database, new: Database) -> list[Row]:
     ]
 
 
+def _weight_changes(run: Database) -> Row:
+    """Units are matched column by column. Ids of different lengths match none."""
+    old, new = (stored_recipe(run, file).design.id for file in (OTHER, OWN))
+    if set(old) == set(new):
+        new = old
+    keys = [f"key_{number}" for number in range(max(len(old), len(new)))]
+
+    def final(file: str, columns: Sequence[str]) -> str:
+        values = [f"s.{quoted(column)}" for column in columns]
+        pairs = zip_longest(values, keys, fillvalue="NULL")
+        return _FINAL.format(file=file, ids=", ".join(f"{v}::VARCHAR AS {k}" for v, k in pairs))
+
+    sql = _WEIGHTS.format(old=final(OTHER, old), new=final(OWN, new), keys=", ".join(keys))
+    return run.rows(sql)[0]
+
+
 def compare_runs(store: Store, first: str, second: str) -> Row:
     entries = store.find(first), store.find(second)
     with store.open(entries[0]["run"]) as old, store.open(entries[1]["run"]) as new:
@@ -109,7 +127,7 @@ def compare_runs(store: Store, first: str, second: str) -> Row:
                 ),
                 "controls": control_changes(*used),
                 "recipe": recipe_changes(old, new),
-                "weights": new.rows(_WEIGHTS)[0] if both else None,
+                "weights": _weight_changes(new) if both else None,
                 "estimates": new.rows(_ESTIMATES),
             }
 

@@ -16,6 +16,7 @@ from steelyard.files.formats.writers import write_table, write_workbook
 from steelyard.progress import announce
 from steelyard.report.declarations import in_r, in_stata
 from steelyard.report.run_report import run_report
+from steelyard.schemas.model import as_list
 from steelyard.store.stored_run import StoredWeighting
 from steelyard.survey.result import Result
 
@@ -41,11 +42,11 @@ _OWN = {
 
 
 def _design(run: StoredWeighting, weights_file: str, replicates_file: str) -> dict[str, Any]:
-    replicates = run.chain.replicates
+    replicates, ids = run.chain.replicates, run.recipe.design.id
     return {
         "run": run.name,
         "sha256": run.entry["sha256"],
-        "id": run.recipe.design.id,
+        "id": ids[0] if len(ids) == 1 else list(ids),
         "method": replicates.method,
         "count": len(replicates),
         "centre": replicates.centre,
@@ -78,9 +79,8 @@ def _writers(run: StoredWeighting, form: str | None) -> dict[str, Callable[[Path
     design, result = _design(run, weights, replicates), Result(run)
     writers = {weights: _frame(result.weights), estimates: _frame(result.estimates)}
     if form == "xlsx":
-        about = pd.DataFrame(
-            [(k, v) for k, v in design.items() if k != "scales"], columns=["key", "value"]
-        )
+        entries = [(k, v) for k in design if k != "scales" for v in as_list(design[k])]
+        about = pd.DataFrame(entries, columns=["key", "value"])
         scales = pd.DataFrame(
             {"replicate": range(1, design["count"] + 1), "scale": design["scales"]}
         )

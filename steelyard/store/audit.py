@@ -110,15 +110,12 @@ def _role(row: Row) -> str:
     return "gives up its weight" if row["factor"] == 0 else "left as it is"
 
 
-def _unit(run: Database, unit_id: str, replicate: int) -> Tables:
+def _unit(run: Database, unit: int, replicate: int) -> Tables:
     found = run.rows(
-        "SELECT unit, id, status, file_row, label AS psu FROM units "
-        "LEFT JOIN unit_psus USING (unit) LEFT JOIN psus USING (psu) WHERE id = $id",
-        id=unit_id,
+        "SELECT id, status, file_row, label AS psu FROM units "
+        "LEFT JOIN unit_psus USING (unit) LEFT JOIN psus USING (psu) WHERE unit = $unit",
+        unit=unit,
     )
-    if not found:
-        raise SteelyardError(f"Run {run.value('SELECT run FROM run')} has no unit '{unit_id}'.")
-    unit = found[0].pop("unit")
     sums = run.rows(
         """
         SELECT stage, l.label AS class_or_control, amount AS x, received, before, after, target,
@@ -174,7 +171,9 @@ def audit_tables(
         known = f"It has {', '.join(stages)}." if stages else "It failed before its first."
         raise SteelyardError(f"The run has no stage '{stage}'. {known}{suggestion(stage, stages)}")
     if unit is not None:
-        tables = _unit(run, str(unit), replicate)
+        from steelyard.store.unit_lookup import find_unit
+
+        tables = _unit(run, find_unit(run, unit), replicate)
     else:
         tables = {"stages": stage_rows(run, replicate)}
         if stage == "base":

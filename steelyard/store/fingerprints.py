@@ -28,7 +28,7 @@ def column_hashes(sample: Sample) -> dict[str, str]:
     for name, column in sample.columns.items():
         if pa.types.is_floating(column.type):
             labels, values = None, sample.numbers(name)
-        elif name == sample.id_column:
+        elif (name,) == sample.id_columns:
             labels, values = "\0".join(column.cast(pa.string()).to_pylist()), np.zeros(0)
         else:
             found = sample.categories(name)

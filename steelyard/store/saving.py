@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
+from steelyard.files.cleaning.identifiers import id_labels
 from steelyard.files.cleaning.sample import Sample
 from steelyard.methods.arrays import Block, Index, Vector
 from steelyard.methods.calibration.controls import Control
@@ -59,7 +60,8 @@ def save_sample(run: Database, sample: Sample, status: Status) -> None:
     assert sample.source
     rows = sample.source.row_numbers()
     statuses = pa.DictionaryArray.from_arrays(status.codes.astype(np.int8), STATUSES)
-    run.insert("units", {"unit": units, "id": sample.ids, "file_row": rows, "status": statuses})
+    ids = id_labels(sample.ids)
+    run.insert("units", {"unit": units, "id": ids, "file_row": rows, "status": statuses})
 
 
 def replace_status(run: Database, status: Status) -> None:

@@ -40,9 +40,10 @@ class StoredWeighting(Weighting):
             return stored_chain(run, self.recipe)
 
     def ids(self) -> dict[str, pa.Array]:
+        names = self.recipe.design.id
         with self._completed() as run:
-            ids = run.table(f"SELECT {quoted(self.recipe.design.id)} FROM sample ORDER BY _unit")
-        return {self.recipe.design.id: whole(ids[0])}
+            ids = run.table(f"SELECT {', '.join(map(quoted, names))} FROM sample ORDER BY _unit")
+        return dict(zip(names, map(whole, ids.columns), strict=True))
 
     def stage_weights(self) -> dict[str, Vector]:
         with self._completed() as run:
@@ -67,7 +68,10 @@ class StoredRun(Result):
     def audit(
         self, stage: str | None = None, unit: object = None, replicate: int = 0
     ) -> dict[str, pd.DataFrame]:
-        """The tables that `steelyard audit` shows, by name."""
+        """The tables that `steelyard audit` shows, by name.
+
+        An id of several columns is given as a tuple, or as a dictionary by column.
+        """
         with self._stored.store.open(self.name) as run:
             tables = audit_tables(run, stage, unit, replicate)
         return {name: pd.DataFrame(rows) for name, rows in tables.items()}

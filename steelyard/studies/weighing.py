@@ -67,7 +67,7 @@ def study_recipe(design: Mapping[str, Any], **sections: Any) -> Recipe:
 def as_sample(columns: Columns) -> Sample:
     arrays = {name: _as_array(values) for name, values in columns.items()}
     size = len(next(iter(columns.values())))
-    return Sample("id", {"id": pa.array(np.arange(size)), **arrays})
+    return Sample(("id",), {"id": pa.array(np.arange(size)), **arrays})
 
 
 def _as_array(values: NDArray[Any]) -> pa.Array:

@@ -51,7 +51,8 @@ def _numbers_its_psus(recipe: Recipe) -> bool:
         words = "|".join(["over", *map(re.escape, numbered)])
         if re.search(rf"(?<!\w)({words})(?!\w)", re.sub("'[^']*'", "", expression), re.IGNORECASE):
             numbered.append(name)
-    return (recipe.design.psu or recipe.design.id).casefold() in map(str.casefold, numbered)
+    own = map(str.casefold, recipe.design.psu or recipe.design.id)
+    return not set(own).isdisjoint(map(str.casefold, numbered))
 
 
 def _correlations(

@@ -42,7 +42,9 @@ def _sample_notes(recipe: Recipe, inputs: Inputs) -> list[str]:
     """What was assumed in reading the sample."""
     notes = list(inputs.sample_notes)
     for column in recipe.category_columns():
-        if column != recipe.design.id and (alike := inputs.sample.categories(column).lookalikes()):
+        if (column,) != recipe.design.id and (
+            alike := inputs.sample.categories(column).lookalikes()
+        ):
             sets = [" and ".join(f"'{label}'" for label in labels) for labels in alike]
             notes.append(f"Column '{column}' has {listing(sets)}, kept as different categories.")
     notes += status_notes(inputs.sample, recipe)

@@ -71,7 +71,7 @@ class ComputedWeighting(Weighting):
 
     def ids(self) -> dict[str, pa.Array]:
         assert isinstance(self._chain.units, Sample)
-        return {self.recipe.design.id: self._chain.units.ids}
+        return self._chain.units.ids
 
     def stage_weights(self) -> dict[str, Vector]:
         stages = enumerate(self.recipe.stages())

@@ -6,16 +6,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from steelyard.errors import Problems, SteelyardError, listing
+from steelyard.errors import Problems, SteelyardError
 from steelyard.files.cleaning.columns import Columns, condition
 from steelyard.files.cleaning.expressions import columns_in
+from steelyard.files.cleaning.identifiers import as_ids, as_part_of_ids, check_ids, id_label
 from steelyard.files.cleaning.values import (
     as_categories,
-    flags,
-    is_text,
-    label_of,
     parse_numbers,
     plain,
     to_codes,
@@ -34,7 +31,7 @@ AS_NUMBER = ":number"
 
 @dataclass(eq=False)
 class Sample(Units):
-    id_column: str
+    id_columns: tuple[str, ...]
     columns: dict[str, pa.Array]
     value_labels: dict[str, dict[str, str]] = field(default_factory=dict)
     source: Table | None = None
@@ -44,11 +41,11 @@ class Sample(Units):
     _categories: dict[str, Categories] = field(default_factory=dict)
 
     def __len__(self) -> int:
-        return len(self.ids)
+        return len(self.columns[self.id_columns[0]])
 
     @property
-    def ids(self) -> pa.Array:
-        return self.columns[self.id_column]
+    def ids(self) -> dict[str, pa.Array]:
+        return {name: self.columns[name] for name in self.id_columns}
 
     @property
     def origin(self) -> str:
@@ -56,7 +53,7 @@ class Sample(Units):
 
     def describe(self, unit: int) -> str:
         row = f" (row {self.source.row(unit)})" if self.source else ""
-        return f"{self.ids[int(unit)] if self.ids[int(unit)].is_valid else 'with no id'}{row}"
+        return f"{id_label(self.ids, int(unit)) or 'with no id'}{row}"
 
     def _column(self, name: str) -> pa.Array:
         if name not in self.columns:
@@ -99,7 +96,7 @@ def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> tuple[Samp
     if not table.size:
         raise SteelyardError(f"{table.origin} has no rows of data.")
     numeric = [*recipe.number_columns(), *_operands(recipe)]
-    found, id_column = Columns(table, recipe.sample or SourceSettings(), numeric), recipe.design.id
+    found, id_columns = Columns(table, recipe.sample or SourceSettings(), numeric), recipe.design.id
     for name, expression, user in recipe.derived():
         with problems.collect():
             found.derive(name, expression, user)
@@ -110,8 +107,9 @@ def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> tuple[Samp
     def read(name: str, role: str) -> pa.Array:
         if role == "numbers":
             return pa.array(found.numbers(name), from_pandas=True)
-        if name == id_column:
-            return _ids(table, name, plain(found.codes(name)))
+        if name in id_columns:
+            reader = as_ids if len(id_columns) == 1 else as_part_of_ids
+            return reader(table, name, plain(found.codes(name)))
         if role == "either" and not (parsed := parse_numbers(found.values(name)))[1].any():
             return pa.array(parsed[0], from_pandas=True)
         return to_codes(found.codes(name))
@@ -121,7 +119,7 @@ def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> tuple[Samp
     for name in recipe.number_columns():
         key = name + AS_NUMBER if name in coded else name
         work[key] = (name, "numbers")
-    sample = Sample(id_column, {}, source=replace(table, columns={}))
+    sample = Sample(id_columns, {}, source=replace(table, columns={}))
     with ThreadPoolExecutor(available_threads()) as pool:
         for key, future in {key: pool.submit(read, *task) for key, task in work.items()}.items():
             with problems.collect():
@@ -130,10 +128,10 @@ def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> tuple[Samp
         sample.value_labels[name], sample.missing[name] = found.labels(name), found.no_outcome(name)
     with problems.collect():
         _check_names(sample.columns)
-    if id_column not in sample.columns:
+    if not set(id_columns) <= set(sample.columns):
         problems.refuse()
     with problems.collect():
-        _check_ids(table, id_column, sample.ids)
+        check_ids(table, sample.ids)
     return sample, table.notes + found.notation.notes + sorted(set(found.notes))
 
 
@@ -146,50 +144,3 @@ def _check_names(names: Iterable[str]) -> None:
                 f"The recipe uses the column names {name} and {rival}, which differ in case at "
                 "most. Use one spelling, or rename a column."
             )
-
-
-def _ids(table: Table, name: str, column: pa.Array) -> pa.Array:
-    if is_text(column):
-        if (
-            pc.any(pc.match_substring(column, "E+")).as_py()
-            and pc.any(pc.match_substring_regex(column, r"^\d[.,]\d+E\+\d+$")).as_py()
-        ):
-            raise SteelyardError(
-                f"A spreadsheet has cut ids in column '{name}' of {table.origin} to forms like "
-                "1.2E+15. Export the file again, with the column as text."
-            )
-        return column
-    if pa.types.is_signed_integer(column.type):
-        return column.cast(pa.int64())
-    if pa.types.is_floating(column.type):
-        exact = 2**24 if column.type == pa.float32() else 10**15
-        if (pc.max(pc.abs(column)).as_py() or 0) >= exact:
-            raise SteelyardError(
-                f"The ids in column '{name}' of {table.origin} are stored as floating-point "
-                "numbers too long to keep all their digits. Save the column as text."
-            )
-    return pa.array([None if v is None else label_of(v) for v in column.to_pylist()], pa.string())
-
-
-def _check_ids(table: Table, name: str, ids: pa.Array) -> None:
-    problems = Problems()
-    if ids.null_count:
-        rows = [table.row(p) for p in np.flatnonzero(flags(ids.is_null()))[:5]]
-        problems.add(
-            f"The id column '{name}' of {table.origin} is blank in row "
-            f"{listing(rows, total=ids.null_count)}. Give every unit an id."
-        )
-    elif pc.all(pc.less(ids[:-1], ids[1:])).as_py():
-        return
-    counts = ids.drop_null().value_counts()
-    repeated = counts.field("values").filter(pc.greater(counts.field("counts"), 1))
-    if len(repeated):
-        places = {value: np.flatnonzero(flags(pc.equal(ids, value))) for value in repeated[:5]}
-        entries = [
-            f"{v} (rows {listing(list(map(table.row, p.tolist())))})" for v, p in places.items()
-        ]
-        problems.add(
-            f"The id column '{name}' of {table.origin} repeats {listing(entries, len(repeated))}. "
-            "Remove the duplicates, or build a unique id with `derive`."
-        )
-    problems.refuse()

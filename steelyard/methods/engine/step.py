@@ -64,9 +64,10 @@ class Setting:
 
     def clusters(self, columns: Sequence[str], among: Mask) -> Index:
         """The household, or other cluster, of each unit in `among`."""
-        psu_columns = self.design.psus.columns
-        if tuple(columns) == psu_columns[-1:]:
-            columns = psu_columns
+        psu_columns, columns = (
+            self.design.psus.columns,
+            self.design.settings.cluster_columns(columns),
+        )
         crossing = self.units.cross(columns, among, self.user)
         clusters = crossing.codes[among]
         if (

@@ -9,6 +9,7 @@ from steelyard.methods.engine.chain import Chain
 from steelyard.methods.estimates.rows import analyse
 from steelyard.methods.estimates.targets import Targets
 from steelyard.methods.sampling.design import Design
+from steelyard.methods.sampling.units import Crossing
 from steelyard.methods.variance.analysis import Analysis
 from steelyard.methods.variance.linearized import linearized, psu_influences
 from steelyard.methods.variance.replication import replicate
@@ -16,10 +17,20 @@ from steelyard.methods.variance.replication import replicate
 _VALUES_AT_ONCE = 10_000_000
 
 
+def _in_order_of(columns: Sequence[str], psus: Crossing) -> Crossing:
+    """Two recipes may list the same columns in different orders."""
+    wanted, own = ([name.casefold() for name in names] for names in (columns, psus.columns))
+    if sorted(wanted) != sorted(own):
+        return psus
+    order = list(map(own.index, wanted))
+    categories = [psus.categories[position] for position in order]
+    return Crossing(tuple(columns), categories, psus.codes, psus.parts[:, order])
+
+
 def shared_psus(old: Design, new: Design) -> tuple[Index, Index]:
     """The positions, in each design, of the PSUs that have the same codes in both."""
     known = {old.psus.key(psu): psu for psu in range(len(old.psus))}
-    keys = map(new.psus.key, range(len(new.psus)))
+    keys = map(_in_order_of(old.psus.columns, new.psus).key, range(len(new.psus)))
     pairs = [(known[key], psu) for psu, key in enumerate(keys) if key in known]
     first, second = np.array(pairs, dtype=int).reshape(-1, 2).T
     return first, second

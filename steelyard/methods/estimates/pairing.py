@@ -19,7 +19,7 @@ def _directions(chain: Chain, psus: Index) -> Index:
 
 def _last_units(chain: Chain) -> list[tuple[str, ...]]:
     settings = chain.design.settings
-    later = [stage.unit or settings.id for stage in settings.later_stages]
+    later = [column for stage in settings.later_stages for column in stage.columns(settings.id)]
     everyone = np.ones(len(chain.units), dtype=bool)
     return chain.units.cross([*chain.design.psus.columns, *later], everyone, "").spellings()
 

@@ -84,7 +84,7 @@ def build_redraw(
     own = ((1 - selection.rates) * selection.inflations)[stage.step.groups]
     if not (variances := (shrinking**2 * own)[receivers].clip(0)).any():
         return None
-    ids = chain.units.cross([design.settings.id], stage.receivers, "`design`")
+    ids = chain.units.cross(design.settings.id, stage.receivers, "`design`")
     text = json.dumps([1 if settings.seed is None else settings.seed, position, ids.labels])
     key = int.from_bytes(hashlib.sha256(text.encode()).digest()[:8])
     ranks = ids.codes if selection.households is None else selection.households

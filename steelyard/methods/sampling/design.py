@@ -70,7 +70,7 @@ def build_design(units: Units, settings: DesignSettings) -> Design:
     everyone = np.ones(len(units), dtype=bool)
     problems = Problems()
     with problems.collect():
-        psus = units.cross([*settings.strata, settings.psu or settings.id], everyone, _USER)
+        psus = units.cross(settings.psu_columns(), everyone, _USER)
         crossing = units.cross(settings.strata, everyone, _USER)
         prefix = "" if "".join(settings.strata).lower().startswith("strat") else "stratum "
         labels = [prefix + label if label else "the sample" for label in crossing.labels]
@@ -107,7 +107,7 @@ def _later_stages(
 ) -> tuple[SamplingStage, ...]:
     everyone, parents, stages = np.ones(len(units), dtype=bool), psus, []
     for stage in settings.later_stages:
-        drawn = units.cross([*parents.columns, stage.unit or settings.id], everyone, _USER)
+        drawn = units.cross([*parents.columns, *stage.columns(settings.id)], everyone, _USER)
         parent_of = parents.codes[representatives(drawn.codes)]
         frame_sizes = _frame_sizes(
             units, stage.frame_size, parents.codes, parents.labels, np.bincount(parent_of), "units"

@@ -1,0 +1,101 @@
+"""The column or columns that name the units: reading them, checking them, and showing them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from steelyard.errors import Problems, SteelyardError, listing
+from steelyard.files.cleaning.values import flags, is_text, label_of, to_codes
+from steelyard.files.table import Table
+from steelyard.methods.arrays import combine
+
+Ids = Mapping[str, pa.Array]
+"""Each column of the id, by its name."""
+
+
+def as_ids(table: Table, name: str, column: pa.Array) -> pa.Array:
+    """Whole numbers or text, with all their characters."""
+    if is_text(column):
+        if (
+            pc.any(pc.match_substring(column, "E+")).as_py()
+            and pc.any(pc.match_substring_regex(column, r"^\d[.,]\d+E\+\d+$")).as_py()
+        ):
+            raise SteelyardError(
+                f"A spreadsheet has cut ids in column '{name}' of {table.origin} to forms like "
+                "1.2E+15. Export the file again, with the column as text."
+            )
+        return column
+    if pa.types.is_signed_integer(column.type):
+        return column.cast(pa.int64())
+    if pa.types.is_floating(column.type):
+        exact = 2**24 if column.type == pa.float32() else 10**15
+        if (pc.max(pc.abs(column)).as_py() or 0) >= exact:
+            raise SteelyardError(
+                f"The ids in column '{name}' of {table.origin} are stored as floating-point "
+                "numbers too long to keep all their digits. Save the column as text."
+            )
+    return pa.array([None if v is None else label_of(v) for v in column.to_pylist()], pa.string())
+
+
+def as_part_of_ids(table: Table, name: str, column: pa.Array) -> pa.Array:
+    """One of several columns is often a stratum or a class too, so it is read as any codes are."""
+    ids = as_ids(table, name, column)
+    return to_codes(ids).dictionary_decode() if is_text(ids) else ids
+
+
+def id_labels(ids: Ids) -> pa.Array:
+    """How units are shown: the id itself, or `home=1, line=2`. Units are never matched by this."""
+    if len(ids) == 1:
+        return next(iter(ids.values()))
+    parts = []
+    for name, column in ids.items():
+        text = pc.fill_null(column.cast(pa.string()), "")
+        quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
+        shown = pc.if_else(pc.match_substring_regex(text, '[,"]'), quoted, text)
+        parts.append(pc.binary_join_element_wise(name, shown, "="))
+    return pc.binary_join_element_wise(*parts, ", ")
+
+
+def id_label(ids: Ids, unit: int) -> str | None:
+    label = id_labels({name: column.slice(unit, 1) for name, column in ids.items()})[0]
+    return str(label) if label.is_valid else None
+
+
+def check_ids(table: Table, ids: Ids) -> None:
+    problems = Problems()
+    for name, column in ids.items():
+        if column.null_count:
+            rows = [table.row(p) for p in np.flatnonzero(flags(column.is_null()))[:5]]
+            problems.add(
+                f"The id column '{name}' of {table.origin} is blank in row "
+                f"{listing(rows, total=column.null_count)}. Give every unit an id."
+            )
+    first = next(iter(ids.values()))
+    if problems.found or not pc.all(pc.less(first[:-1], first[1:])).as_py():
+        problems.add(*_repeats(table, ids))
+    problems.refuse()
+
+
+def _repeats(table: Table, ids: Ids) -> list[str]:
+    codes = np.array(
+        [pc.fill_null(c.dictionary_encode().indices, -1).to_numpy() for c in ids.values()]
+    )
+    units = np.flatnonzero((codes >= 0).all(axis=0))
+    keys = combine(list(codes[:, units]), units.size)
+    repeated = np.flatnonzero(np.bincount(keys) > 1)
+    if not repeated.size:
+        return []
+    entries = [
+        f"{id_label(ids, same[0])} (rows {listing(list(map(table.row, same)))})"
+        for same in (units[keys == key].tolist() for key in repeated[:5])
+    ]
+    names = ", ".join(f"'{name}'" for name in ids)
+    subject = f"column {names} of {table.origin} repeats"
+    if len(ids) > 1:
+        subject = f"columns {names} of {table.origin} repeat"
+    return [
+        f"The id {subject} {listing(entries, repeated.size)}. Remove the duplicates, or list "
+        "under `id` all the columns that it takes to tell units apart."
+    ]
