@@ -49,6 +49,8 @@ class EstimateSettings(Model):
     """For a quantile, the probabilities. Default: the median."""
     by: Texts = ()
     """The columns whose crossing gives the domains. Default: the whole population."""
+    contrast: Texts = ()
+    """Two categories of the last `by` column: the first less the second, within the others."""
     where: Text | None = None
     """A DuckDB condition that units must meet to count."""
 
@@ -62,6 +64,12 @@ class EstimateSettings(Model):
             self.refuse_keys("applies only to a quantile", "at")
         if len(set(self.at)) < len(self.at):
             raise ValueError("`at` lists a probability twice")
+        if self.contrast:
+            if len(self.contrast) != 2:
+                raise ValueError("`contrast` takes two categories, [A, B], and gives A less B")
+            if not self.by:
+                raise ValueError("`contrast` compares two categories of a column; name it in `by`")
+            self.refuse_keys("does not apply to a `contrast`, which has a t interval", "interval")
         return self
 
     @property

@@ -17,7 +17,7 @@ from steelyard.methods.engine.chain import Chain
 from steelyard.methods.engine.sweep import sweep
 from steelyard.methods.estimates.replicate_totals import ReplicateTotals
 from steelyard.methods.estimates.rows import Columns, estimate
-from steelyard.methods.estimates.targets import Distribution, build_targets
+from steelyard.methods.estimates.targets import build_targets
 from steelyard.methods.replicates.factors import Replicates
 from steelyard.methods.version import METHODS_VERSION
 from steelyard.schemas.recipe import Recipe
@@ -118,14 +118,12 @@ def _value_differences(run: Database, recipe: Recipe, stored: Chain) -> list[str
     if not recipe.estimates:
         return []
     targets = build_targets(stored, recipe.estimates)
-    values = targets.estimate(stored.weights)
-    for row, interval in enumerate(targets.intervals):
-        if isinstance(interval, Distribution):
-            values[row] = interval.at(interval.probability)
+    values, terms = targets.reported(stored.weights), targets.terms
     # Values of both signs may cancel, so rounding is relative to their gross sum.
     weights = np.abs(stored.weights)
-    gross = targets.values(abs(targets.numerators) @ weights, targets.denominators @ weights)
-    allowed = np.fmax(_TOLERANCE * np.abs(values), 1e-12 * np.abs(gross))
+    gross = np.abs(terms.values(abs(terms.numerators) @ weights, terms.denominators @ weights))
+    rounding = np.where(targets.is_contrast, 1e-8, 1e-12) * targets.summed(gross)
+    allowed = np.fmax(_TOLERANCE * np.abs(values), rounding)
     values, allowed = (np.repeat(v, len(recipe.variance_names())) for v in (values, allowed))
     return _differences("Estimates", _stored_column(run, "value"), values, allowed)
 

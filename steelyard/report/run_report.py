@@ -6,6 +6,7 @@ from typing import Any
 
 from markupsafe import Markup
 
+from steelyard.methods.estimates.targets import MINUS
 from steelyard.report import charts, figures
 from steelyard.report.figures import title_of
 from steelyard.report.pages import render
@@ -103,7 +104,8 @@ def _estimate_charts(estimates: list[Row]) -> list[Markup]:
                 title += f": the first {len(top)} domains"
             ends = _column(top, "lower"), _column(top, "upper")
             labels = [row["domain"] or "all" for row in top]
-            drawn.append(charts.intervals(title, labels, _column(top, "value"), ends, name))
+            zero = 0 if all(MINUS in label for label in labels) else None
+            drawn.append(charts.intervals(title, labels, _column(top, "value"), ends, name, zero))
     return drawn
 
 

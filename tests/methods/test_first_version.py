@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from steelyard.errors import Problems
 from steelyard.files.recipe_file import load_survey
+from steelyard.methods.estimates.targets import build_targets
 from steelyard.methods.sampling.status import NONRESPONDENT, RESPONDENT, Status
 from steelyard.survey.assembly import base_chain
 from steelyard.survey.inputs import load_inputs
@@ -46,6 +47,15 @@ def test_shares_were_of_the_calibrated_units_weight():
     shares = [("f", 0.6), ("m", 0.2), ("u", 0.1), ("u", 0.1)]
     found = calibrated(list("fmu"), shares, shares=True, spread_unknown="u")
     assert_allclose(found, [1.5, 0.5, 0])
+
+
+def test_a_proportion_had_only_the_categories_of_its_domain():
+    request = {"name": "p", "proportion": "c", "where": "id > 0"}
+    survey = load_survey({"design": {"id": "id", "weight": "w"}, "estimates": [request]})
+    sample = pd.DataFrame({"id": range(3), "w": 1.0, "c": list("abc")})
+    inputs = load_inputs(survey, "default", Problems(), sample, None)
+    chain = replace(base_chain(survey.recipe, inputs, Problems()), methods_version=1)
+    assert build_targets(chain, survey.recipe.estimates).names == ["p[b]", "p[c]"]
 
 
 def test_a_subtotal_was_merged():

@@ -81,6 +81,19 @@ def test_a_filter_is_a_domain():
     )
 
 
+def test_a_proportion_has_the_same_rows_under_where_as_under_by():
+    """Nobody in the East is old, and only a respondent with no region is ageless."""
+    sample = SAMPLE.assign(kind=SAMPLE.age.mask(SAMPLE.region == "East", "young"))
+    sample["place"] = sample.region
+    sample.loc[(sample.outcome == "rr").idxmax(), ["kind", "place"]] = "ageless", None
+    request = {"name": "p", "proportion": "kind"}
+    by = table(request | {"by": "place"}, sample=sample).query("domain == 'place=East'")
+    where = table(request | {"where": "place = 'East'"}, sample=sample)
+    assert list(where.name) == ["p[ageless]", "p[old]", "p[young]"]
+    assert list(where.value) == pytest.approx([0, 0, 1])
+    pd.testing.assert_frame_equal(where, by.assign(domain="").reset_index(drop=True))
+
+
 def test_an_estimate_gets_the_flag_of_the_first_rule_that_it_breaks():
     rules = [{"flag": "suppress", "min_n": 14}, {"flag": "caution", "max_cv": 0.05}]
     rows = table({"name": "m", "mean": "y", "by": ["sex", "age", "region"]}, release=rules)

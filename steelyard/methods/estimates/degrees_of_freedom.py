@@ -72,10 +72,10 @@ def confined(analysis: Analysis, psu_groups: Index) -> Mask:
 
     Units taken whole do not help, unless they make up nearly all of the denominator.
     """
-    targets, design = analysis.targets, analysis.chain.design
+    terms, design = analysis.targets.terms, analysis.chain.design
     sampled = ~design.strata.whole[design.strata.of[design.psu]]
-    involved = (abs(targets.numerators) + abs(targets.denominators)).multiply(sampled).tocsr()
+    involved = (abs(terms.numerators) + abs(terms.denominators)).multiply(sampled).tocsr()
     alone = held(involved, psu_groups[design.psu]).count_nonzero(axis=1) == 1
-    sizes, weights = abs(targets.denominators), np.abs(analysis.chain.weights)
+    sizes, weights = abs(terms.denominators), np.abs(analysis.chain.weights)
     matters = sizes @ (weights * sampled) > _NEGLIGIBLE * (sizes @ weights)
-    return np.asarray(targets.is_ratio & alone & matters)
+    return np.asarray(analysis.targets.summed(terms.is_ratio & alone & matters) > 0)

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import special
 
 from steelyard.methods.arrays import Index, Mask, Vector, quotient
-from steelyard.methods.estimates.targets import Distribution, Targets
+from steelyard.methods.estimates.distribution import Distribution
+from steelyard.methods.estimates.targets import Targets
 
 CONFIDENCE = 0.95
 _TAIL = (1 - CONFIDENCE) / 2

@@ -1,7 +1,7 @@
 """The table of estimates: a row for each estimate, domain and variance estimator."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from steelyard.errors import counted
-from steelyard.methods.arrays import Block, Vector, quotient
+from steelyard.methods.arrays import Mask, Vector, quotient
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.engine.sweep import Execution, sweep
+from steelyard.methods.estimates.contrasts import Rows, either_side, with_sides
 from steelyard.methods.estimates.degrees_of_freedom import degrees_of_freedom
 from steelyard.methods.estimates.intervals import with_intervals
 from steelyard.methods.estimates.replicate_totals import ReplicateTotals
@@ -55,35 +56,51 @@ def _nothing(_: object) -> None:
 
 
 def analyse(chain: Chain, targets: Targets, execution: Execution | None = None) -> Analysis:
-    replicated: Block = np.zeros((len(targets), 0))
-    check_results(len(targets), chain.replicates, "`estimates` has", "rows")
-    if len(chain.replicates):
-        values = sparse.vstack([targets.numerators, targets.denominators], format="csr")
-        chain, totals = sweep(chain, ReplicateTotals(chain, values), execution)
-        replicated = targets.values(*np.split(np.hstack(totals[1:]), 2))
-    else:
+    check_results(len(targets.terms), chain.replicates, "`estimates` has", "rows")
+    if not len(chain.replicates):
         chain = chain.with_parameters([stage.parameters for stage in chain.stages])
-    return Analysis(chain, targets, replicated)
+        return Analysis(chain, targets, np.zeros((len(targets), 0)))
+    values = sparse.vstack([targets.numerators, targets.denominators], format="csr")
+    chain, blocks = sweep(chain, ReplicateTotals(chain, values), execution)
+    totals = np.hstack(blocks[1:])
+    return Analysis(chain, targets, targets.values(*np.split(totals, 2)), totals)
 
 
 def tabulate(
     analysis: Analysis, estimators: Sequence[str], release: Sequence[ReleaseRule] = ()
 ) -> Columns:
-    found = variances(analysis, estimators)
-    parts = []
-    for name, part in zip(found, rows_by(analysis, list(found.values())), strict=True):
+    parts = list(rows_by(analysis, lambda of: variances(of, estimators).values(), release))
+    for name, part in zip(estimators, parts, strict=True):
         part["note"][part["note"] == ""] = ESTIMATORS[name].caveat
-        parts.append(
-            part | {"variance": np.full(len(part["n"]), name), "flag": _flags(part, release)}
-        )
+        part["variance"] = np.full(len(part["n"]), name)
     return {
         key: np.stack([part[key] for part in parts], axis=1).ravel().astype(kind)
         for key, kind in _TYPES.items()
     }
 
 
-def rows_by(analysis: Analysis, found: Sequence[Variance]) -> Iterator[Columns]:
-    """The table's rows under each of some variances."""
+def rows_by(
+    analysis: Analysis,
+    measure: Callable[[Analysis], Iterable[Variance]],
+    release: Sequence[ReleaseRule] = (),
+) -> Iterator[Columns]:
+    """The table's rows under each of the variances that `measure` gives."""
+    targets, found = analysis.targets, _rows(analysis, measure(analysis))
+    if not targets.is_contrast.any():
+        for rows in found:
+            broken = [_breaks(rows.columns, rule) for rule in release]
+            yield rows.columns | {"flag": _flags(len(targets), release, broken)}
+        return
+    for rows, sides in zip(found, _rows(analysis.sides, measure(analysis.sides)), strict=True):
+        table = with_sides(targets, rows, sides)
+        broken = [
+            _breaks(table, rule) | either_side(targets, _breaks(sides.columns, rule))
+            for rule in release
+        ]
+        yield table | {"flag": _flags(len(targets), release, broken)}
+
+
+def _rows(analysis: Analysis, found: Iterable[Variance]) -> Iterator[Rows]:
     targets = analysis.targets
     simple = _simple_random_variance(analysis)
     for variance in found:
@@ -96,7 +113,7 @@ def rows_by(analysis: Analysis, found: Sequence[Variance]) -> Iterator[Columns]:
         notes[~np.isnan(squares) & np.isnan(errors)] = (
             f"{NOT_ESTIMABLE}: the quantile's interval runs off the data, or covers one value"
         )
-        yield {
+        columns = {
             "name": np.array(targets.names, dtype=object),
             "domain": np.array(targets.domains, dtype=object),
             "value": values,
@@ -110,6 +127,7 @@ def rows_by(analysis: Analysis, found: Sequence[Variance]) -> Iterator[Columns]:
             "n_missing": targets.missing,
             "note": notes,
         }
+        yield Rows(columns, assessed)
 
 
 def precision_notes(estimates: Columns) -> list[str]:
@@ -118,13 +136,19 @@ def precision_notes(estimates: Columns) -> list[str]:
     return [f"For {counted(count, 'estimate')}, {note}." for note, count in found.items()]
 
 
-def _flags(rows: Columns, release: Sequence[ReleaseRule]) -> NDArray[np.object_]:
-    """The flag of the first rule that each row breaks. A row with no CV breaks any limit on it."""
-    flags = np.full(len(rows["n"]), "", dtype=object)
-    for rule in reversed(release):
-        flags[rows["n"] < (rule.min_n or 0)] = rule.flag
-        if rule.max_cv:
-            flags[~(rows["cv"] <= rule.max_cv)] = rule.flag
+def _breaks(rows: Columns, rule: ReleaseRule) -> Mask:
+    """A row with no CV breaks any limit on it."""
+    broken = rows["n"] < (rule.min_n or 0)
+    return np.asarray(broken | ~(rows["cv"] <= rule.max_cv) if rule.max_cv else broken)
+
+
+def _flags(
+    count: int, release: Sequence[ReleaseRule], broken: Sequence[Mask]
+) -> NDArray[np.object_]:
+    """The flag of the first rule that each row breaks."""
+    flags = np.full(count, "", dtype=object)
+    for rule, rows in zip(reversed(release), reversed(broken), strict=True):
+        flags[rows] = rule.flag
     return flags
 
 
@@ -133,7 +157,7 @@ def _are_counts(chain: Chain) -> bool:
 
     The scale is set by the last calibration to known counts, or else by the base weights.
     """
-    weights, design = chain.design.base_weights, chain.design.settings
+    weights, design = chain.design.base_weights[chain.upto(0).carrying], chain.design.settings
     for stage in chain.stages:
         if isinstance(stage.settings, CalibrateSettings) and not stage.settings.keeps_its_total:
             weights = stage.weights[stage.carrying]
@@ -143,13 +167,17 @@ def _are_counts(chain: Chain) -> bool:
 
 
 def _simple_random_variance(analysis: Analysis) -> Vector:
-    """The variance from a simple random sample of as many units from the domain's population."""
-    members, scores, weights = analysis.targets.members, analysis.scores, analysis.chain.weights
-    count, size = analysis.targets.counts, members @ weights
+    """The variance from a simple random sample of as many units from the domain's population.
+
+    A contrast has one such sample for each side.
+    """
+    targets, terms, weights = analysis.targets, analysis.targets.terms, analysis.chain.weights
+    scores = terms.scores(weights) if targets.is_contrast.any() else analysis.scores
+    count, size = terms.counts, terms.members @ weights
     squares = scores.power(2) @ weights
     spread = squares - quotient((scores @ weights) ** 2, size)
     spread = np.where(spread > 1e-12 * squares, spread, 0)
     variances = size * quotient(spread, count - 1)
     if _are_counts(analysis.chain):
         variances *= np.where(size > count * (1 + 1e-9), 1 - quotient(count, size), 1)
-    return variances
+    return np.asarray(targets.summed(targets.coefficients**2 * variances))

@@ -18,19 +18,21 @@ from steelyard.schemas.estimates import EstimateSettings
 _MOST_ESTIMATES, _MOST_PSUS = 12, 10
 
 
+def _redone_and_fixed(analysis: Analysis, linearizable: bool) -> list[Variance]:
+    if len(analysis.chain.replicates):
+        return list(variances(analysis, ["replicate", "replicate_shortcut"]).values())
+    strata = analysis.chain.design.strata
+    direct = np.concatenate(list(map(strata.variance, direct_influences(analysis))))
+    shortcut = Variance(direct, strata.degrees_of_freedom)
+    return [
+        linearized(analysis) if linearizable else replace(shortcut, values=direct * np.nan),
+        shortcut,
+    ]
+
+
 def stage_effect(analysis: Analysis, linearizable: bool) -> Columns:
     """The estimates under a chain's weights, with every step so far redone, and with none."""
-    strata = analysis.chain.design.strata
-    if len(analysis.chain.replicates):
-        found = list(variances(analysis, ["replicate", "replicate_shortcut"]).values())
-    else:
-        direct = np.concatenate(list(map(strata.variance, direct_influences(analysis))))
-        shortcut = Variance(direct, strata.degrees_of_freedom)
-        found = [
-            linearized(analysis) if linearizable else replace(shortcut, values=direct * np.nan),
-            shortcut,
-        ]
-    redone, fixed = rows_by(analysis, found)
+    redone, fixed = rows_by(analysis, lambda of: _redone_and_fixed(of, linearizable))
     return {key: redone[key] for key in ("name", "domain", "value", "se")} | {
         "shortcut_se": fixed["se"]
     }
@@ -47,8 +49,8 @@ def influential_psus(chain: Chain, requests: Sequence[EstimateSettings]) -> Colu
     analysis, strata = Analysis(chain, targets, np.zeros((len(targets), 0))), chain.design.strata
     totals = np.hstack(list(psu_influences(analysis)))
     terms = strata.multipliers[:, None] * strata.deviations(totals) ** 2
-    real = np.sqrt(terms.sum(axis=0)) > 1e-7 * np.abs(analysis.values)
-    real &= [isinstance(interval, str) for interval in targets.intervals]
+    gross = targets.summed(np.abs(targets.terms.estimate(chain.weights)))
+    real = (np.sqrt(terms.sum(axis=0)) > 1e-7 * gross) & ~targets.is_quantile
     psus = np.argsort(-terms, axis=0, kind="stable")[:_MOST_PSUS].T[real].ravel()
     rows = np.repeat(np.flatnonzero(real), min(_MOST_PSUS, len(terms)))
     return {

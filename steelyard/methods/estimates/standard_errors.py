@@ -14,6 +14,8 @@ from steelyard.methods.variance.linearized import psu_influences
 NOT_ESTIMABLE = "not estimable"
 FIXED_BY_CONTROLS = "the controls fix this estimate, so it has no sampling error"
 FIXED_BY_DESIGN = "the design fixes this estimate, so it has no sampling error"
+SAME_VALUE = "all its units have the same value, so no error can be seen"
+LEANS_ON_LONELY = "the standard error may be too low, as much of the domain lies in lonely strata"
 _SUSPECT, _NOISE = 1e-4, 1e-7
 """Shares of the standard error that units drawn singly, with no step, would give."""
 _BORROWED, _MUCH = 0.9, 0.2
@@ -73,9 +75,7 @@ def _check_borrowing(analysis: Analysis, found: Assessment) -> None:
     counted = by_stratum @ strata.corrections()
     due = by_stratum @ (1 - strata.fractions())
     open_ = found.notes != FIXED_BY_CONTROLS
-    found.notes[open_ & (counted < _BORROWED * due) & (found.variances >= 0)] = (
-        "the standard error may be too low, as much of the domain lies in lonely strata"
-    )
+    found.notes[open_ & (counted < _BORROWED * due) & (found.variances >= 0)] = LEANS_ON_LONELY
     found.notes[open_ & (due < _BORROWED * counted) & (found.notes == "")] = (
         "the standard error may be too high, as it is raised for lonely strata that hold little "
         "of the domain"
@@ -99,10 +99,11 @@ def _explain_zeros(analysis: Analysis, found: Assessment) -> None:
     chain, targets = analysis.chain, analysis.targets
     direct = np.sqrt(analysis.scores.power(2) @ chain.weights**2)
     errors = np.sqrt(np.abs(found.variances))
-    constant = targets.is_ratio & (direct <= 1e-13 * np.abs(analysis.values)) | (direct == 0)
+    gross = targets.summed(np.abs(targets.coefficients * targets.terms.estimate(chain.weights)))
+    constant = targets.is_ratio & (direct <= 1e-13 * gross) | (direct == 0)
     found.variances[constant] = 0
     is_plain = np.array([interval == "t" for interval in targets.intervals])
-    found.notes[constant & is_plain] = "all its units have the same value, so no error can be seen"
+    found.notes[constant & is_plain] = SAME_VALUE
     rows = np.flatnonzero(~constant & (errors <= _SUSPECT * direct))
     if not rows.size:
         return

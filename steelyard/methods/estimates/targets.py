@@ -1,221 +1,165 @@
-"""What is to be estimated, written as totals of unit values and ratios of those totals."""
+"""What is to be estimated: rows that are one term each, or the difference between two."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from steelyard.errors import SteelyardError
-from steelyard.methods.arrays import (
-    Block,
-    Index,
-    Mask,
-    Sparse,
-    Vector,
-    quotient,
-    scale_rows,
-    sums_by,
-)
+from steelyard.methods.arrays import Block, Index, Mask, Sparse, Vector
 from steelyard.methods.engine.chain import Chain
+from steelyard.methods.estimates.distribution import Distribution
+from steelyard.methods.estimates.domains import contrasted
+from steelyard.methods.estimates.terms import Terms, build_terms, stacked
 from steelyard.schemas.estimates import EstimateSettings
 
-MAX_CATEGORIES = 1_000
-
-
-@dataclass(frozen=True, eq=False)
-class Distribution:
-    """A domain's values in order, the share of its weight up to each, and a quantile's level."""
-
-    values: Vector
-    shares: Vector
-    counts: Index
-    """The number of units with each value."""
-    probability: float
-
-    def _position(self, probability: float) -> int:
-        return min(int(np.searchsorted(self.shares, probability - 1e-12)), self.values.size - 1)
-
-    @property
-    def share(self) -> float:
-        """The share at or below the quantile."""
-        return float(self.shares[self._position(self.probability)]) if self.values.size else np.nan
-
-    @property
-    def is_tied(self) -> bool:
-        return bool(self.values.size and self.counts[self._position(self.probability)] > 1)
-
-    @property
-    def cut(self) -> float:
-        """The value at which the share's variance is taken: the quantile, unless units tie for
-        the largest value, where the share is always 1."""
-        position = self._position(self.probability)
-        if self.is_tied and 0 < position == self.values.size - 1:
-            return float(self.values[position - 1])
-        return self.at(self.probability)
-
-    def at(self, probability: float) -> float:
-        """The least value with at least this share at or below it."""
-        if not (self.values.size and 0 <= probability <= 1 + 1e-12):
-            return np.nan
-        return float(self.values[self._position(probability)])
+MINUS = " minus "
+"""Joins the two sides in the domain of a contrast."""
 
 
 @dataclass(frozen=True, eq=False)
 class Targets:
-    """One row for each estimate in each domain. The matrices are rows by units."""
+    """One row for each estimate in each domain.
 
-    names: list[str]
-    domains: list[str]
-    numerators: Sparse
-    denominators: Sparse
-    """Empty rows for totals."""
-    members: Sparse
-    """1 for the respondents in the domain who have a value."""
-    is_ratio: Mask
-    missing: Index
-    """The number of respondents in the domain who have none."""
-    intervals: list["str | Distribution"]
-    """For each row: t, logit or korn_graubard; or for a quantile, its distribution.
-
-    The matrices of a quantile give the share of the weight at or below it.
+    The terms are in the order of the rows: one for a plain row, and for a contrast its first side
+    and then its second. `values` is the one way from the terms' totals to the rows.
     """
 
+    terms: Terms
+    domains: list[str]
+    is_contrast: Mask
+
     def __len__(self) -> int:
-        return len(self.names)
+        return len(self.domains)
 
     @property
-    def counts(self) -> Index:
-        """The number of members in each row."""
-        return np.asarray(self.members.count_nonzero(axis=1))
+    def numerators(self) -> Sparse:
+        """Terms by units."""
+        return self.terms.numerators
 
-    def select(self, rows: Sequence[int]) -> "Targets":
-        def chosen(part: Any) -> Any:
-            return [part[row] for row in rows] if isinstance(part, list) else part[list(rows)]
-
-        return Targets(*(chosen(getattr(self, part.name)) for part in fields(self)))
+    @property
+    def denominators(self) -> Sparse:
+        """Terms by units."""
+        return self.terms.denominators
 
     def values(self, numerators: Block, denominators: Block) -> Block:
-        """Estimates from weighted sums of the matrices; NaN where a denominator vanishes."""
-        ratio = self.is_ratio if numerators.ndim == 1 else self.is_ratio[:, None]
-        return np.where(ratio, quotient(numerators, denominators, np.nan), numerators)
+        """The rows, from weighted sums of the terms' matrices; NaN where a denominator vanishes."""
+        return np.asarray(self._combined(self.terms.values(numerators, denominators)))
 
     def estimate(self, weights: Vector) -> Vector:
         return self.values(self.numerators @ weights, self.denominators @ weights)
 
     def scores(self, weights: Vector) -> Sparse:
-        """u = y for a total, and u = (y - θ z) / Ẑ for a ratio."""
-        sizes = self.denominators @ weights
-        ratios = quotient(self.numerators @ weights, sizes)
-        residuals = self.numerators - scale_rows(self.denominators, ratios)
-        return scale_rows(residuals, np.where(self.is_ratio, quotient(1.0, sizes), 1.0))
+        """Rows by units."""
+        return self._combined(self.terms.scores(weights))
+
+    def reported(self, weights: Vector) -> Vector:
+        """As `estimate`, but with the quantiles themselves in place of their shares."""
+        values = self.terms.estimate(weights)
+        for term, kind in enumerate(self.terms.intervals):
+            if isinstance(kind, Distribution):
+                values[term] = kind.at(kind.probability)
+        return np.asarray(self._by_row(self._signs) @ values)
+
+    @cached_property
+    def first_terms(self) -> Index:
+        sizes = 1 + self.is_contrast
+        return np.cumsum(sizes) - sizes
+
+    @cached_property
+    def side_terms(self) -> Index:
+        """The terms of the contrasts: the first side of one, its second, and so on."""
+        return np.flatnonzero(np.repeat(self.is_contrast, 1 + self.is_contrast))
+
+    @cached_property
+    def _signs(self) -> Vector:
+        signs = np.ones(len(self.terms))
+        signs[self.side_terms[1::2]] = -1
+        return signs
+
+    @cached_property
+    def coefficients(self) -> Vector:
+        """What each term is multiplied by in its row: 1, or -1 for a second side.
+
+        In a contrast of quantiles, each share also has its slope, so that the row varies as the
+        quantiles' difference does.
+        """
+        coefficients = self._signs.copy()
+        for term in self.side_terms.tolist():
+            if isinstance(kind := self.terms.intervals[term], Distribution):
+                coefficients[term] *= kind.slope
+        return coefficients
+
+    def _by_row(self, factors: Vector) -> Sparse:
+        terms = np.arange(len(self.terms), dtype=np.int32)
+        starts = np.r_[self.first_terms, terms.size].astype(np.int32)
+        return sparse.csr_array((factors, terms, starts), shape=(len(self), terms.size))
+
+    def _combined(self, of_terms: Block | Sparse) -> Sparse:
+        return self._by_row(self.coefficients) @ of_terms if self.side_terms.size else of_terms
+
+    def summed(self, of_terms: Block | Sparse) -> Sparse:
+        """Each row's plain sum of something that its terms have."""
+        ones = np.ones(len(self.terms))
+        return self._by_row(ones) @ of_terms if self.side_terms.size else of_terms
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [self.terms.names[term] for term in self.first_terms.tolist()]
+
+    @cached_property
+    def members(self) -> Sparse:
+        """Rows by units: 1 for the respondents who have a value, on either side of a contrast."""
+        return self.summed(self.terms.members)
+
+    @property
+    def counts(self) -> Index:
+        """The number of members in each row."""
+        return np.asarray(self.summed(self.terms.counts), dtype=int)
+
+    @property
+    def missing(self) -> Index:
+        return np.asarray(self.summed(self.terms.missing), dtype=int)
+
+    @property
+    def is_ratio(self) -> Mask:
+        return self.terms.is_ratio[self.first_terms]
+
+    @property
+    def is_quantile(self) -> Mask:
+        kinds = [self.terms.intervals[term] for term in self.first_terms.tolist()]
+        return np.array([isinstance(kind, Distribution) for kind in kinds], dtype=bool)
+
+    @cached_property
+    def intervals(self) -> list[str | Distribution]:
+        """As the terms'. A contrast's is always t."""
+        rows = zip(self.first_terms.tolist(), self.is_contrast.tolist(), strict=True)
+        return ["t" if is_contrast else self.terms.intervals[term] for term, is_contrast in rows]
+
+    def select(self, rows: Sequence[int]) -> "Targets":
+        terms = self._by_row(self._signs)[list(rows)].indices.tolist()
+        domains = [self.domains[row] for row in rows]
+        return Targets(self.terms.select(terms), domains, self.is_contrast[list(rows)])
+
+    def sides(self) -> "Targets":
+        """The `side_terms`, as plain rows."""
+        terms = self.terms.select(self.side_terms.tolist())
+        return Targets(terms, terms.domains, np.zeros(len(terms), dtype=bool))
 
 
 def build_targets(chain: Chain, requests: Sequence[EstimateSettings]) -> Targets:
-    parts = [part for request in requests for part in _targets(chain, request)]
-    return Targets(
-        [name for part in parts for name in part.names],
-        [domain for part in parts for domain in part.domains],
-        sparse.vstack([part.numerators for part in parts], format="csr"),
-        sparse.vstack([part.denominators for part in parts], format="csr"),
-        sparse.vstack([part.members for part in parts], format="csr"),
-        np.concatenate([part.is_ratio for part in parts]),
-        np.concatenate([part.missing for part in parts]),
-        [interval for part in parts for interval in part.intervals],
-    )
-
-
-class _Domains:
-    """Only respondents have values. Everyone else counts as zero, and stays in the design."""
-
-    def __init__(self, chain: Chain, request: EstimateSettings, valued: Mask) -> None:
-        units = chain.units
-        inside = chain.carrying & chain.status.respondent
-        for column in request.by:
-            inside = inside & (units.categories(column).codes >= 0)
-        if request.where_column:
-            met = units.categories(request.where_column)
-            inside = inside & np.isin(met.codes, np.flatnonzero(np.array(met.labels) == "true"))
-        domains = units.cross(request.by, inside, f"Estimate '{request.name}'")
-        self.labels = domains.labels or [""]
-        members = np.flatnonzero(inside & valued)
-        self.members = members[np.argsort(domains.codes[members], kind="stable")].astype(np.int32)
-        self.sizes = np.bincount(domains.codes[members], minlength=len(self.labels))
-        self.missing = np.bincount(domains.codes[inside & ~valued], minlength=len(self.labels))
-        self._shape = len(self.labels), len(units)
-        self.ones = self.rows(np.ones(members.size))
-
-    def rows(self, values: Vector) -> Sparse:
-        """Domains by units, from the members' values."""
-        starts = np.r_[0, np.cumsum(self.sizes)].astype(np.int32)
-        result = sparse.csr_array((values, self.members.copy(), starts), shape=self._shape)
-        result.eliminate_zeros()
-        return result
-
-    def targets(
-        self,
-        name: str,
-        values: Vector,
-        denominators: Sparse | None,
-        intervals: Sequence[str | Distribution],
-    ) -> Targets:
-        return Targets(
-            [name] * len(self.labels),
-            self.labels,
-            self.rows(values),
-            sparse.csr_array(self._shape) if denominators is None else denominators,
-            self.ones,
-            np.full(len(self.labels), denominators is not None),
-            self.missing,
-            list(intervals),
-        )
-
-
-def _targets(chain: Chain, request: EstimateSettings) -> Iterator[Targets]:
-    if request.proportion:
-        yield from _proportions(chain, request, request.proportion)
-        return
-    columns = [chain.units.numbers(column) for column in request.number_columns()]
-    domains = _Domains(chain, request, ~np.isnan(sum(columns[1:], columns[0])))
-    values = [column[domains.members] for column in columns]
-    if request.quantile:
-        yield from _quantiles(request, domains, values[0], chain.weights[domains.members])
-        return
-    denominators = (
-        domains.rows(values[1]) if request.ratio else domains.ones if request.mean else None
-    )
-    yield domains.targets(request.name, values[0], denominators, ["t"] * len(domains.labels))
-
-
-def _proportions(chain: Chain, request: EstimateSettings, column: str) -> Iterator[Targets]:
-    found = chain.units.categories(column)
-    missing = [-1, *(code for code in found.find(found.missing) if code is not None)]
-    domains = _Domains(chain, request, ~np.isin(found.codes, missing))
-    codes, intervals = (
-        found.codes[domains.members],
-        [request.interval or "logit"] * len(domains.labels),
-    )
-    if (held := np.unique(codes)).size > MAX_CATEGORIES:
-        raise SteelyardError(
-            f"Estimate '{request.name}': column '{column}' has {held.size:,} categories; the limit "
-            f"for a proportion is {MAX_CATEGORIES:,}. Group them with `derive`."
-        )
-    for code in held.tolist() or [-1]:
-        name = f"{request.name}[{found.labels[code]}]" if code >= 0 else request.name
-        yield domains.targets(name, 1.0 * (codes == code), domains.ones, intervals)
-
-
-def _quantiles(
-    request: EstimateSettings, domains: _Domains, values: Vector, weights: Vector
-) -> Iterator[Targets]:
-    curves = []
-    for part in np.split(np.arange(values.size), np.cumsum(domains.sizes)[:-1]):
-        distinct, places = np.unique(values[part], return_inverse=True)
-        shares = quotient(np.cumsum(sums_by(places, weights[part])), weights[part].sum())
-        curves.append((distinct, np.maximum.accumulate(shares), np.bincount(places)))
-    for probability in request.at or (0.5,):
-        distributions = [Distribution(*curve, probability) for curve in curves]
-        below = values <= np.repeat([d.cut for d in distributions], domains.sizes)
-        name = f"{request.name}[{probability:g}]" if len(request.at) > 1 else request.name
-        yield domains.targets(name, 1.0 * below, domains.ones, distributions)
+    parts: list[Terms] = []
+    domains: list[str] = []
+    is_contrast: list[bool] = []
+    for request in requests:
+        own = list(build_terms(chain, request))
+        labels = [domain for part in own for domain in part.domains]
+        if request.contrast:
+            categories = chain.units.categories(request.by[-1]).labels
+            second = categories[contrasted(chain.units, request)[1]]
+            labels = [first + MINUS + second for first in labels[::2]]
+        parts += own
+        domains += labels
+        is_contrast += [bool(request.contrast)] * len(labels)
+    return Targets(stacked(parts), domains, np.array(is_contrast, dtype=bool))

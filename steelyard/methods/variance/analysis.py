@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
+
 from steelyard.methods.arrays import Block, Sparse, Vector
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.estimates.targets import Targets
@@ -30,6 +32,17 @@ class Analysis:
     targets: Targets
     replicated: Block
     """Estimates by replicates, with every step redone."""
+    totals: Block | None = None
+    """What those were made from: the terms' numerators above their denominators, by replicates."""
+
+    @cached_property
+    def sides(self) -> "Analysis":
+        """The same for the two sides of each contrast, as rows of their own."""
+        sides, terms = self.targets.sides(), self.targets.side_terms
+        if self.totals is None:
+            return Analysis(self.chain, sides, np.zeros((len(sides), 0)))
+        totals = self.totals[np.r_[terms, len(self.targets.terms) + terms]]
+        return Analysis(self.chain, sides, sides.values(*np.split(totals, 2)), totals)
 
     @cached_property
     def values(self) -> Vector:

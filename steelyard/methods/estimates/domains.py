@@ -1,0 +1,79 @@
+"""The domains that an estimate asks for, and the units that belong to each."""
+
+import numpy as np
+from scipy import sparse
+
+from steelyard.errors import SteelyardError, listing, suggestion
+from steelyard.methods.arrays import Index, Mask, Sparse, Vector
+from steelyard.methods.engine.chain import Chain
+from steelyard.methods.sampling.units import Units
+from steelyard.schemas.estimates import EstimateSettings
+
+
+def contrasted(units: Units, request: EstimateSettings) -> list[int]:
+    """The categories of the last `by` column that `contrast` names."""
+    column = request.by[-1]
+    found, codes = units.categories(column), []
+    for level in request.contrast:
+        if (code := found.find([level])[0]) is None:
+            raise SteelyardError(
+                f"Estimate '{request.name}': `contrast` names '{level}', which no unit has in "
+                f"column '{column}', the last of `by`. Name two of its categories: "
+                f"{listing(found.labels, limit=12) or 'it has none'}."
+                + suggestion(level, found.labels)
+            )
+        codes.append(code)
+    if codes[0] == codes[1]:
+        raise SteelyardError(
+            f"Estimate '{request.name}': both sides of `contrast` are the category "
+            f"'{found.labels[codes[0]]}' of column '{column}'. Name two different ones."
+        )
+    return codes
+
+
+def _sides(units: Units, request: EstimateSettings, inside: Mask) -> tuple[Index, list[str]]:
+    """The two sides, even an empty one, in each group of the other columns that has either."""
+    *others, column = request.by
+    found, (first, second) = units.categories(column), contrasted(units, request)
+    inside = inside & np.isin(found.codes, [first, second])
+    groups = units.cross(others, inside, f"Estimate '{request.name}'")
+    labels = [
+        ", ".join(filter(None, [group, f"{column}={found.labels[code]}"]))
+        for group in groups.labels or [""]
+        for code in (first, second)
+    ]
+    return np.where(inside, 2 * groups.codes + (found.codes == second), -1), labels
+
+
+def _crossed(chain: Chain, request: EstimateSettings) -> tuple[Index, list[str]]:
+    """Each unit's domain, or -1, and the domains' labels."""
+    units, inside = chain.units, chain.carrying & chain.status.respondent
+    for column in request.by:
+        inside = inside & (units.categories(column).codes >= 0)
+    if request.where_column:
+        met = units.categories(request.where_column)
+        inside = inside & np.isin(met.codes, np.flatnonzero(np.array(met.labels) == "true"))
+    if request.contrast:
+        return _sides(units, request, inside)
+    crossing = units.cross(request.by, inside, f"Estimate '{request.name}'")
+    return crossing.codes, crossing.labels or [""]
+
+
+class Domains:
+    """Only respondents have values. Everyone else counts as zero, and stays in the design."""
+
+    def __init__(self, chain: Chain, request: EstimateSettings, valued: Mask) -> None:
+        codes, self.labels = _crossed(chain, request)
+        members = np.flatnonzero((codes >= 0) & valued)
+        self.members = members[np.argsort(codes[members], kind="stable")].astype(np.int32)
+        self.sizes = np.bincount(codes[members], minlength=len(self.labels))
+        self.missing = np.bincount(codes[(codes >= 0) & ~valued], minlength=len(self.labels))
+        self.shape = len(self.labels), len(chain.units)
+        self.ones = self.rows(np.ones(members.size))
+
+    def rows(self, values: Vector) -> Sparse:
+        """Domains by units, from the members' values."""
+        starts = np.r_[0, np.cumsum(self.sizes)].astype(np.int32)
+        result = sparse.csr_array((values, self.members.copy(), starts), shape=self.shape)
+        result.eliminate_zeros()
+        return result
