@@ -330,9 +330,10 @@ class CalibrateSettings(StepSettings):
 
     @property
     def rules(self) -> tuple[Rule, ...]:
+        receivers = "answering_receivers" if self.blanks == "keep" else "receivers"
         return (
             rule("controls_met"),
-            rule("min_class_size", description="Units that carry a control"),
+            rule("min_class_size", measure=receivers, description="Units that carry a control"),
             rule("max_factor"),
             rule("min_factor"),
             rule("max_factor_change"),

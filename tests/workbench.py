@@ -27,13 +27,13 @@ class Finished:
         return json.loads(self.out)
 
 
-def write_survey(folder, sample=None, controls=None, cycles=("default",), **changes):
-    """Each cycle gets the same sample. Returns the sample and the controls."""
+def write_survey(folder, sample=None, controls=None, cycles=("default",), source=None, **changes):
+    """Each cycle gets the same sample. Returns it and the controls, whose keys are in `source`."""
     sample = make_sample(households=15) if sample is None else sample
     recipe = make_recipe(**changes) | {"sample": "{cycle}/sample.csv"}
     controls = controls_for(recipe, sample) if controls is None else controls
     if controls is not None:
-        recipe["controls"] = "controls.csv"
+        recipe["controls"] = {"file": "controls.csv", **source} if source else "controls.csv"
         controls.to_csv(folder / "controls.csv", index=False)
     for cycle in cycles:
         (folder / cycle).mkdir(exist_ok=True)

@@ -1,70 +1,127 @@
 """What a calibration must reach, worked out from the `controls` table and the recipe.
 
 Each set of controls goes through the recipe's options in turn: `spread_unknown`, `shares`,
-`collapse`, and last, with the other sets, `rescale`.
+`collapse`, then with the other sets `rescale`, and last `blanks`. An estimated control's own
+replicates go the way of its total.
 """
 
 from collections import defaultdict
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from steelyard.gates.evidence import Passage
 from steelyard.gates.gaps import Totals
-from steelyard.gates.membership import Classes, Key, class_label, crossed, merged
-from steelyard.methods.arrays import Index, matrix, quotient, sums_by
+from steelyard.gates.kept_blanks import Blanks, answering, with_blank_classes
+from steelyard.gates.membership import Classes, Key, class_label, crossed, households, merged
+from steelyard.methods.arrays import Block, Index, Mask, Vector, matrix, quotient, summing, sums_by
 from steelyard.methods.calibration.controls import Control, control_label
 from steelyard.methods.sampling.codes import Categories, folded
 from steelyard.methods.sampling.status import INELIGIBLE
-from steelyard.schemas.steps import CalibrateSettings
+from steelyard.schemas.steps import CLUSTER, CalibrateSettings, ControlBlock
 from steelyard.store.restoring import stored_controls
 
-Given = dict[Key, float]
-"""One set of controls, by their categories as the controls spell them."""
+Given = dict[Key, Vector]
+"""One set of controls, by their categories: each one's total, and then its own replicates."""
 
 _ROUNDS, _SETTLED = 200, 1e-12
 
 
+@dataclass(frozen=True, eq=False)
+class ControlSet:
+    """A margin, or the totals of one column."""
+
+    classes: Classes
+    x: Vector
+    values: Block
+    """Classes by their totals and then their own replicates, before blanks take their share."""
+    follows_size: bool = False
+    """Whether they are shares of an incoming weight, which each replicate has its own of."""
+    blanks: Blanks = field(default_factory=Blanks)
+
+    def in_full_sample(self, incoming: Vector) -> Totals:
+        arriving = self.classes.sums(self.x * incoming)[:, None]
+        return Totals(self.classes, self.x, self.blanks.kept(self.values[:, :1], arriving)[:, 0])
+
+
 def control_totals(settings: CalibrateSettings, passage: Passage) -> list[Totals]:
-    controls, blocks = stored_controls(passage.evidence.run), settings.control_blocks()
-    found = {block: _totals(settings, passage, controls, *block) for block in blocks}
+    return [found.in_full_sample(passage.incoming) for found in control_sets(settings, passage)]
+
+
+def controls_read(settings: CalibrateSettings, passage: Passage) -> list[Control]:
+    controls, blocks = stored_controls(passage.evidence.run), settings.control_rows()
+    return [row for row in controls if any(row.belongs_to(*block) for block in blocks)]
+
+
+def control_sets(settings: CalibrateSettings, passage: Passage) -> list[ControlSet]:
+    controls, blocks = controls_read(settings, passage), settings.control_blocks()
+    found = {block: _control_set(settings, passage, controls, block) for block in blocks}
     if settings.rescale:
         for summed in {of for _, of in blocks}:
             alike = [block for block in blocks if block[1] == summed]
             alike.sort(key=lambda block: block[0] != ())
             found |= zip(alike, _rescaled([found[block] for block in alike]), strict=True)
+    for block, own in found.items():
+        if settings.blanks == "keep" and _is_margin(settings, block):
+            classes, blanks = with_blank_classes(settings, passage, block, own.classes)
+            values = np.pad(own.values, [(0, len(classes.labels) - len(own.values)), (0, 0)])
+            found[block] = replace(own, classes=classes, values=values, blanks=blanks)
     return list(found.values())
 
 
-def _totals(
-    settings: CalibrateSettings,
-    passage: Passage,
-    controls: list[Control],
-    by: tuple[str, ...],
-    of: str | None,
-) -> Totals:
+def _counts_clusters(settings: CalibrateSettings, of: str | None) -> bool:
+    return of == CLUSTER and bool(settings.cluster_margins)
+
+
+def _is_margin(settings: CalibrateSettings, block: ControlBlock) -> bool:
+    by, of = block
+    return bool(by) and (of is None or _counts_clusters(settings, of))
+
+
+def _control_set(
+    settings: CalibrateSettings, passage: Passage, controls: list[Control], block: ControlBlock
+) -> ControlSet:
+    (by, of), evidence, is_margin = block, passage.evidence, _is_margin(settings, block)
     given = _given(controls, by, of)
-    columns = [passage.evidence.categories(column) for column in by]
+    if not given and _counts_clusters(settings, of) and None in settings.rows_for_clusters(by):
+        given = _given(controls, by, None)
+    columns = [evidence.categories(column) for column in by]
     if settings.spread_unknown:
         given = _spread(given, columns, settings.spread_unknown)
-    are_shares = bool(settings.shares) and bool(by) and not of
-    if are_shares:
-        size = _given(controls, (), None)[()] if settings.overall else _covered(settings, passage)
-        whole = sum(given.values())
-        given = {key: size * share / whole for key, share in given.items()}
-    totals = _matched(passage, given, by, of)
-    if settings.collapse:
-        classes, into = merged(passage, totals.classes)
-        totals = replace(totals, classes=classes, targets=sums_by(into, totals.targets))
-    return replace(totals, follows_size=are_shares and not settings.overall)
+    given = _respelt(given, columns)
+    if settings.shares and is_margin:
+        given = _from_shares(given, by, settings.shares_within, _sizes(settings, passage, controls))
+    among = passage.receivers
+    if settings.blanks == "keep" and is_margin:
+        among = among & answering(evidence, by)
+    classes, values = _matched(passage, among, given, block)
+    if settings.collapse and is_margin:
+        classes, into = merged(passage, classes)
+        values = summing(into) @ values
+    x = _x(settings, passage, of)
+    return ControlSet(classes, x, values, follows_size=settings.keeps_its_total and is_margin)
+
+
+def _x(settings: CalibrateSettings, passage: Passage, of: str | None) -> Vector:
+    """What a unit of weight adds to its control. A cluster's calibrated units add 1 together."""
+    x: Vector = np.ones(passage.incoming.size)
+    if _counts_clusters(settings, of):
+        homes = households(passage.evidence, settings.cluster, passage.receivers)
+        x[passage.receivers] = 1 / np.bincount(homes)[homes]
+    elif of:
+        x = passage.evidence.numbers(of)
+    return x
 
 
 def _given(controls: list[Control], by: tuple[str, ...], of: str | None) -> Given:
-    given: Given = defaultdict(float)
+    """A control that is known has its total in every replicate of those that are estimated."""
+    width = 1 + max((len(control.replicates) for control in controls), default=0)
+    given: Given = defaultdict(lambda: np.zeros(width))
     for control in controls:
         if control.of == of and set(control.categories) == set(by):
-            given[tuple(control.categories[column] for column in by)] += control.total
+            given[tuple(control.categories[column] for column in by)] += control.values
     return given
 
 
@@ -86,7 +143,7 @@ def _spread(given: Given, columns: list[Categories], unknown: str) -> Given:
     plain = {key: _known_part(key, columns, unknown) for key in given}
     known = {key: total for key, total in given.items() if None not in plain[key]}
     spread = dict(known)
-    for donor in (key for key in given if key not in known and given[key] != 0):
+    for donor in (key for key in given if key not in known and given[key][0] != 0):
         takers = [
             key
             for key in known
@@ -94,23 +151,15 @@ def _spread(given: Given, columns: list[Categories], unknown: str) -> Given:
         ]
         whole = sum(known[key] for key in takers)
         for key in takers:
-            spread[key] += given[donor] * known[key] / whole
+            spread[key] = spread[key] + given[donor] * known[key] / whole
     return spread
 
 
-def _covered(settings: CalibrateSettings, passage: Passage) -> float:
-    """The incoming weight that shares are shares of, that of units left out included."""
-    if settings.controls_cover == "frame":
-        return float(passage.incoming.sum())
-    return float(passage.incoming[passage.evidence.status != INELIGIBLE].sum())
-
-
-def _matched(passage: Passage, given: Given, by: tuple[str, ...], of: str | None) -> Totals:
-    """A class for each combination that has units or a control. With no control, it has NaN."""
-    evidence = passage.evidence
+def _respelt(given: Given, columns: list[Categories]) -> Given:
+    """The controls, by their categories as the sample spells them."""
     spellings = []
-    for number, column in enumerate(by):
-        categories, codes = evidence.categories(column), [key[number] for key in given]
+    for number, categories in enumerate(columns):
+        codes = [key[number] for key in given]
         places = zip(codes, categories.find(codes), strict=True)
         spellings.append(
             {
@@ -118,31 +167,71 @@ def _matched(passage: Passage, given: Given, by: tuple[str, ...], of: str | None
                 for c, at in places
             }
         )
-    targets: Given = defaultdict(float)
-    for key, total in given.items():
-        targets[tuple(spelt[code] for spelt, code in zip(spellings, key, strict=True))] += total
-    combinations, keys = crossed(evidence, by, passage.receivers)
+    respelt: Given = {}
+    for key, values in given.items():
+        own = tuple(spelt[code] for spelt, code in zip(spellings, key, strict=True))
+        respelt[own] = respelt.get(own, 0) + values
+    return respelt
+
+
+def covered(settings: CalibrateSettings, passage: Passage) -> Mask:
+    """The units whose incoming weight shares are shares of, those that are left out included."""
+    if settings.controls_cover == "frame":
+        return passage.involved
+    return np.asarray(passage.involved & (passage.evidence.status != INELIGIBLE))
+
+
+def _sizes(settings: CalibrateSettings, passage: Passage, controls: list[Control]) -> Given:
+    """What the shares of each group are shares of."""
+    if settings.overall:
+        return _given(controls, (), None)
+    among = covered(settings, passage)
+    groups, keys = crossed(passage.evidence, settings.shares_within, among)
+    return dict(zip(keys, sums_by(groups, passage.incoming[among])[:, None], strict=True))
+
+
+def _from_shares(given: Given, by: Sequence[str], within: Sequence[str], sizes: Given) -> Given:
+    """Shares may add to anything, and a group with no units has a size of 0."""
+    groups = {key: tuple(key[by.index(column)] for column in within) for key in given}
+    wholes: Given = {}
+    for key, shares in given.items():
+        wholes[groups[key]] = wholes.get(groups[key], 0) + shares
+    return {
+        key: sizes.get(groups[key], 0) * quotient(shares, wholes[groups[key]])
+        for key, shares in given.items()
+    }
+
+
+def _matched(
+    passage: Passage, among: Mask, given: Given, block: ControlBlock
+) -> tuple[Classes, Block]:
+    """A class for each combination that has units or a control. With no control, it has NaN."""
+    by, of = block
+    combinations, keys = crossed(passage.evidence, by, among)
     sampled = set(keys)
-    keys += [key for key, total in targets.items() if key not in sampled and total != 0]
+    keys += [key for key, values in given.items() if key not in sampled and values[0] != 0]
     labels = [control_label(class_label(by, key), of) for key in keys]
-    return Totals(
-        Classes(passage.receivers, combinations, labels),
-        evidence.numbers(of) if of else np.ones(passage.incoming.size),
-        np.array([targets.get(key, np.nan) for key in keys]),
-    )
+    values = np.broadcast_arrays(*(given.get(key, np.full(1, np.nan)) for key in keys))
+    return Classes(among, combinations, labels), np.array(values)
 
 
 def _common_sets(one: Classes, other: Classes) -> tuple[Index, Index]:
-    """Numbers the least sets of units that are whole classes of both; gives each class's set."""
+    """Numbers the least sets of units that are whole classes of both; gives each class's set.
+
+    If blanks leave a class with no unit in the other margin, all are one set.
+    """
     split, count = len(one.labels), len(one.labels) + len(other.labels)
-    links = matrix(one.of, split + other.of, 1.0, (count, count))
+    ones, others = one.of[other.among[one.among]], other.of[one.among[other.among]]
+    links = matrix(ones, split + others, 1.0, (count, count))
     sets = connected_components(links, directed=False)[1]
+    if np.bincount(sets).min() < 2:
+        sets = np.zeros_like(sets)
     return sets[:split], sets[split:]
 
 
-def _rescaled(margins: list[Totals]) -> list[Totals]:
+def _rescaled(margins: list[ControlSet]) -> list[ControlSet]:
     """Each margin scaled to agree with those before it, until none moves."""
-    targets = [margin.targets for margin in margins]
+    values = [margin.values for margin in margins]
     pairs = [
         (first, second, *_common_sets(margins[first].classes, margins[second].classes))
         for first in range(len(margins))
@@ -151,11 +240,10 @@ def _rescaled(margins: list[Totals]) -> list[Totals]:
     for _ in range(_ROUNDS):
         moved = 0.0
         for first, second, first_sets, second_sets in pairs:
-            count = first_sets.size + second_sets.size
-            wanted = sums_by(first_sets, targets[first], count)
-            ratios = quotient(wanted, sums_by(second_sets, targets[second], count), 1.0)
-            targets[second] = targets[second] * ratios[second_sets]
+            wanted = summing(first_sets) @ values[first]
+            ratios = quotient(wanted, summing(second_sets) @ values[second], 1.0)
+            values[second] = values[second] * ratios[second_sets]
             moved = max(moved, np.abs(ratios - 1).max())
         if moved < _SETTLED:
             break
-    return [replace(margin, targets=new) for margin, new in zip(margins, targets, strict=True)]
+    return [replace(margin, values=new) for margin, new in zip(margins, values, strict=True)]

@@ -38,8 +38,6 @@ class Totals:
     classes: Classes
     x: Vector
     targets: Vector
-    follows_size: bool = False
-    """Whether the targets are shares of a size that each replicate has its own of."""
 
     def scales(self, weights: Vector) -> Vector:
         """The targets, but for one that is near 0 because values of both signs cancel."""

@@ -7,12 +7,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from steelyard.gates.control_totals import control_totals
+from steelyard.gates.control_totals import control_sets, control_totals
 from steelyard.gates.declared import replicates_against_ledger
 from steelyard.gates.evidence import Evidence, Passage
-from steelyard.gates.gaps import Gaps, Measured, Totals, misplaced
+from steelyard.gates.gaps import Gaps, Measured, misplaced
 from steelyard.gates.invariants import imbalances, normalizing, step_gaps
 from steelyard.gates.membership import households, one_class
+from steelyard.gates.replicate_controls import against_controls
 from steelyard.gates.replicate_sums import ReplicateSums
 from steelyard.gates.roles import passage_through
 from steelyard.methods.arrays import Vector, representatives, sums_by
@@ -29,17 +30,6 @@ def _in_full_sample(gaps: Gaps) -> Measured:
     return [(subject, 0, gap) for subject, gap in gaps]
 
 
-def _against_controls(passage: Passage, margins: list[Totals]) -> Measured:
-    """Each control's worst replicate. Only the size that shares are of is the step's own."""
-    sums, measured = ReplicateSums(passage), []
-    for margin in margins:
-        labels, targets = margin.classes.labels, margin.targets[:, None]
-        if margin.follows_size:
-            targets = targets / targets.sum() * sums.of("target", labels).sum(axis=0)
-        measured += sums.against(labels, targets, margin.scales(passage.incoming))
-    return measured
-
-
 def _against_factors(settings: NormalizeSettings, passage: Passage) -> Measured:
     """Every replicate must have the full sample's factors."""
     classes, factors = normalizing(settings, passage)
@@ -52,7 +42,7 @@ def step_gap(evidence: Evidence, stage: str) -> Measured:
     settings, passage = dict(evidence.recipe.named_steps())[stage], passage_through(evidence, stage)
     measured = _in_full_sample(step_gaps(settings, passage))
     if isinstance(settings, CalibrateSettings):
-        return measured + _against_controls(passage, control_totals(settings, passage))
+        return measured + against_controls(settings, passage)
     if isinstance(settings, NormalizeSettings):
         return measured + _against_factors(settings, passage)
     return measured + replicates_against_ledger(evidence.run, stage)
@@ -63,6 +53,21 @@ def imbalance(evidence: Evidence, stage: str) -> Measured:
     assert isinstance(settings, PropensitySettings)
     gaps = imbalances(settings, passage_through(evidence, stage))
     return _in_full_sample(gaps) + replicates_against_ledger(evidence.run, stage)
+
+
+def answering_receivers(evidence: Evidence, stage: str) -> Measured:
+    """The units that carry each control. Blanks only keep their own weight, so a few will do."""
+    settings = dict(evidence.recipe.named_steps())[stage]
+    assert isinstance(settings, CalibrateSettings)
+    sets = control_sets(settings, passage_through(evidence, stage))
+    return evidence.run.execute(
+        "SELECT label, arg_min(replicate, receivers), min(receivers) "
+        "FROM ledger JOIN ledger_lines USING (stage, line) "
+        "WHERE stage = $stage AND before <> 0 AND NOT list_contains($blanks::VARCHAR[], label) "
+        "GROUP BY label, replicate > 0",
+        stage=stage,
+        blanks=[label for found in sets for label in found.blanks.labels],
+    ).fetchall()
 
 
 def _scale_since(evidence: Evidence, position: int) -> Vector:
@@ -110,5 +115,6 @@ def calibration_kept(evidence: Evidence, _: str) -> Measured:
 RECHECKS: dict[str, Callable[[Evidence, str], Measured]] = {
     STEP_GAP: step_gap,
     "imbalance": imbalance,
+    "answering_receivers": answering_receivers,
     "calibration_kept": calibration_kept,
 }

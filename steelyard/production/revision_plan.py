@@ -10,6 +10,7 @@ from steelyard.files.recipe_file import Survey, load_survey
 from steelyard.gates.suites import check_gate_settings
 from steelyard.methods.calibration.controls import Control
 from steelyard.methods.sampling.fieldwork import overall_status, status_notes
+from steelyard.methods.variance.applicability import check_variances
 from steelyard.production.draft import Draft
 from steelyard.production.ingest import begin, check_unchanged, input_files, plan_for
 from steelyard.production.request import Plan, Request
@@ -77,6 +78,8 @@ def _examine(
     if current_checks:
         updates["checks"] = current.recipe.checks
     survey = replace(current, recipe=recipe.model_copy(update=updates), text=text)
+    if any(source.replicates for source in current.recipe.controls):
+        check_variances(survey.recipe)  # The stored recipe may take the controls as known.
     controls, notes = load_controls(survey, cycle) if recipe.calibrations() else ([], [])
     revision = Revision(cycle, parent["run"])
     revision.controls = control_changes(before, [c for c in controls if is_used(c, recipe)])

@@ -7,26 +7,19 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+from planting import breaches, look_at_draft, plant, shifted
 
 from steelyard.gates import invariants, roles
 from steelyard.gates.gate import judge
 from steelyard.gates.measures import measure
-from steelyard.gates.suites import checks_for
 from steelyard.methods.calibration.calibrate import Calibration
-from steelyard.methods.engine import chain
 from steelyard.methods.sampling.status import INELIGIBLE, NONRESPONDENT, RESPONDENT, UNKNOWN
 from steelyard.methods.steps.normalize import Normalization
-from steelyard.production.draft import StageFailed, drafting
-from steelyard.production.ingest import start_run
-from steelyard.production.request import Request
-from steelyard.production.stages import run_stage
+from steelyard.production.draft import StageFailed
 from steelyard.schemas.steps import ClassStepSettings
-from steelyard.store.catalog import Store
 
 from support import ELIGIBILITY, NONRESPONSE, RAKING, make_controls, make_sample
-from workbench import write_survey
 
-INVARIANTS = ("weight_conserved", "controls_met")
 SCREENER = {"column": "screener", "respondent": [1], "nonrespondent": [2], "ineligible": [3]}
 THIN = {"min_respondents": 25}
 
@@ -62,48 +55,14 @@ def drafted(tmp_path):
         sample = survey_sample() if sample is None else sample
         if steps == [subsample("double_expansion")]:
             changes["replicates"] = None
-        write_survey(tmp_path, sample, controls, steps=steps, **changes)
-        if prepare:
-            prepare(tmp_path)
-        with drafting(Store(tmp_path / "store"), "default") as draft:
-            start_run(draft, Request(str(tmp_path / "survey.yaml")))
-            assert not draft.has_failed, draft.run.value("SELECT error FROM run")
-            for stage in draft.recipe.stages():
-                run_stage(draft, stage)
-            return look(draft)
+        return look_at_draft(tmp_path, look, sample, controls, prepare, steps=steps, **changes)
 
     return build
-
-
-def breaches(draft):
-    """The subjects beyond an invariant's limit, each with whether it is in a replicate."""
-    found = set()
-    for stage in draft.recipe.stages()[1:]:
-        check = next(c for c in checks_for(draft.recipe, stage) if c.name in INVARIANTS)
-        assert check.action == "stop"
-        rows = measure(draft.run, draft.recipe, stage, check.measure, check.bound)
-        assert rows
-        settings = dict(draft.recipe.named_steps())[stage]
-        if settings.kind == "propensity" and not settings.groups:
-            rows = [row for row in rows if not row["replicate"]]
-        found |= {(r["subject"], r["replicate"] > 0) for r in rows if r["value"] > check.threshold}
-    return found
 
 
 def breaches_after_merging(draft):
     assert draft.run.value("SELECT count(*) FROM ledger_lines WHERE label LIKE '% more + %'")
     return breaches(draft)
-
-
-def plant(monkeypatch, settings=None, **setting):
-    """Build every step from changed settings, or from changed inputs."""
-    honest = chain.build_step
-
-    def build(own, given):
-        changes = {name: change(getattr(given, name)) for name, change in setting.items()}
-        return honest(own.model_copy(update=settings), replace(given, **changes))
-
-    monkeypatch.setattr(chain, "build_step", build)
 
 
 def swapping(one, other):
@@ -120,20 +79,6 @@ def swap_regions(controls):
     )
     others = [control for control in controls if control not in (east, west)]
     return [*others, replace(east, total=west.total), replace(west, total=east.total)]
-
-
-def changed(column, change):
-    """The sample, as a step would see it if it misread a column."""
-
-    def misread(sample):
-        columns = sample.columns | {column: change(sample.columns[column])}
-        return replace(sample, columns=columns, _categories={})
-
-    return misread
-
-
-def shifted(column):
-    return changed(column, lambda values: values.take(np.roll(np.arange(len(values)), 1)))
 
 
 SOUND = {

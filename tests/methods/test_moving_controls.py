@@ -43,6 +43,10 @@ CASES = {
     "blanks in a shared column": ([["sex", "age"], ["sex", "tenure"]], {"blanks": "keep"}),
     "shares and blanks": (["sex", "age"], {"blanks": "keep", "shares": True}),
     "within": (CROSSED, {"blanks": "keep", "shares": {"within": "region"}}),
+    "merged across": (
+        [["x5", "sex"], "x5"],
+        {"blanks": "keep", "collapse": {"min_respondents": 12}},
+    ),
     "merged": ([["sex", "x5"], "age"], {"blanks": "keep", "collapse": {"min_respondents": 9}}),
 }
 

@@ -4,23 +4,30 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from steelyard.errors import SteelyardError
 from steelyard.methods.arrays import (
     Index,
     Mask,
     Vector,
+    matrix,
     quotient,
     renumber,
     representatives,
     summing,
     sums_by,
-    varies_within,
 )
-from steelyard.methods.calibration.controls import Margin, Proportion, WeightSums
+from steelyard.methods.calibration.controls import (
+    Margin,
+    Proportion,
+    WeightSums,
+    blank_label,
+    joint_label,
+)
 from steelyard.methods.engine.step import Setting
 from steelyard.methods.sampling.collapsing import Merged
-from steelyard.methods.sampling.units import Units
+from steelyard.methods.sampling.units import Crossing, Units
 
 
 def answered(units: Units, columns: Sequence[str]) -> Mask:
@@ -43,15 +50,25 @@ def with_blanks(
     Columns that other margins have too are `shared`. All margins must agree on their totals, so
     units that are blank in the other columns only keep their share within those.
     """
-    columns, known = margin.crossing.columns, margin.crossing.codes >= 0
+    columns = margin.crossing.columns
     outer = [column for column in columns if column in within]
     inner = [column for column in columns if column in within or column in shared]
-    groups = setting.units.cross(inner, known, setting.user).codes
-    if varies_within(margin.crossing.codes[known], groups[known]).any():
-        inner = outer  # `collapse` has merged across them.
     in_inner = among & answered(setting.units, inner)
     margin = _keeping(margin, in_inner, weights, inner, columns, setting)
     return _keeping(margin, among, weights, outer, inner, setting)
+
+
+def _joined(groups: Crossing, classes: Crossing) -> Crossing:
+    """The groups, with those that `collapse` has merged a class across taken as one."""
+    known = classes.codes >= 0
+    own = groups.codes[known]
+    fellows = own[representatives(classes.codes[known])][classes.codes[known]]
+    links = matrix(own, fellows, 1.0, (len(groups), len(groups)))
+    into = connected_components(links, directed=False)[1]
+    _, first, sizes = np.unique(into, return_index=True, return_counts=True)
+    names = [joint_label(groups.labels[g], size) for g, size in zip(first, sizes, strict=True)]
+    codes = np.where(groups.codes < 0, -1, into[groups.codes])
+    return Merged(groups.columns, groups.categories, codes, groups.parts[first], names)
 
 
 def _keeping(
@@ -67,7 +84,7 @@ def _keeping(
     known, blank = crossing.codes >= 0, among & (crossing.codes < 0)
     if not blank.any():
         return margin
-    groups = setting.units.cross(by, among, setting.user)
+    groups = _joined(setting.units.cross(by, among, setting.user), crossing)
     group_of = groups.codes[known][representatives(crossing.codes[known])]
     held = np.unique(groups.codes[blank])
     if (stray := blank & ~np.isin(groups.codes, group_of)).any():
@@ -83,8 +100,8 @@ def _keeping(
     totals = np.vstack([margin.totals * (1 - shares[group_of]), kept[held]])
     codes = crossing.codes.copy()
     codes[blank] = len(crossing) + renumber(groups.codes[blank])
-    what = " or ".join(column for column in columns if column not in by) + " blank"
-    names = [", ".join(filter(None, [groups.labels[group], what])) for group in held.tolist()]
+    skipped = [column for column in columns if column not in by]
+    names = [blank_label(groups.labels[g], skipped, crossing.columns) for g in held.tolist()]
     like = np.array([np.argmax(group_of == group) for group in held])
     # Known and blank units of group g are the sets 2g and 2g + 1.
     part = WeightSums(

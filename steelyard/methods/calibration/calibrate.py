@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from steelyard.errors import SteelyardError
+from steelyard.errors import SteelyardError, listing
 from steelyard.methods.arrays import (
     Block,
     Index,
@@ -25,6 +25,7 @@ from steelyard.methods.arrays import (
     sums_by,
     varies_within,
 )
+from steelyard.methods.calibration.controls import AGREEMENT
 from steelyard.methods.calibration.links import Link
 from steelyard.methods.calibration.margins import Margins
 from steelyard.methods.calibration.model_matrix import MAX_CONTROLS, model_matrix
@@ -118,9 +119,17 @@ class Calibration(Step):
     def _agreed_deviations(self) -> Block:
         """The deviations of estimated controls, with redundant ones in exact agreement."""
         redundancy, scales = self.equations.redundancy, self._problem.scales[:, 0]
-        return np.column_stack(
-            [redundancy.reconciled(d, scales) for d in self._controls.deviations.T]
-        )
+        given = self._controls.deviations
+        agreed = np.column_stack([redundancy.reconciled(d, scales) for d in given.T])
+        if (moved := np.abs(agreed - given) > AGREEMENT * scales[:, None]).any():
+            replicate = int(moved.any(axis=0).argmax())
+            labels = np.array(self.ledger.labels)[moved[:, replicate]].tolist()
+            raise SteelyardError(
+                f"Step '{self.name}': the controls {listing(labels, limit=8)} describe the same "
+                f"units, but disagree in their own replicate {replicate}. Take them from one "
+                "survey, leave one margin out, or add `rescale: true`."
+            )
+        return agreed
 
     def fit(self, incoming: Incoming) -> Block:
         link, weights = self._link(incoming), incoming.weights[self._rows]

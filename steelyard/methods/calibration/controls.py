@@ -68,6 +68,16 @@ def control_label(categories: str, of: str | None) -> str:
     return f"total of {of} in {categories}" if categories else f"total of {of}"
 
 
+def joint_label(first: str, count: int) -> str:
+    return first if count == 1 else f"{first} and {count - 1} more"
+
+
+def blank_label(group: str, skipped: Sequence[str], by: Sequence[str]) -> str:
+    """Units may be blank in a column of several margins, so each says which margin it is of."""
+    label = ", ".join(filter(None, [group, f"{' or '.join(skipped)} blank"]))
+    return label if len(by) == 1 else f"{label} in {' x '.join(by)}"
+
+
 @dataclass(frozen=True, eq=False)
 class WeightSums:
     """Sums of a step's incoming weights, one for each of some sets of units."""

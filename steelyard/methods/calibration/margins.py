@@ -81,6 +81,11 @@ class Margins:
             check_agreement(self.margins, user)
         problems.refuse()
         self.notes += merge_notes(self.merges, user)
+        if estimated := [margin for margin in self.margins if margin.totals.shape[1] > 1]:
+            replicates = counted(estimated[0].totals.shape[1] - 1, "replicate")
+            self.notes.append(
+                f"{user} has estimated controls. Standard errors include theirs, from {replicates}."
+            )
         if settings.blanks == "keep":
             self.margins = [self._with_blanks(margin) for margin in self.margins]
 

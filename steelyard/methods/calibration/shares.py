@@ -67,9 +67,13 @@ class ShareGroups:
         """Each of the margin's totals follows its group's incoming weight."""
         known = margin.crossing.codes >= 0
         controls, groups = margin.crossing.codes[known], self.of[known]
-        if varies_within(controls, groups).any():
+        group_of = groups[representatives(controls)]
+        # A category with no units shows that it has changed groups only by its total.
+        totals = sums_by(group_of, margin.totals[:, 0], self._sizes.size)
+        if varies_within(controls, groups).any() or not np.allclose(totals, self._sizes, 1e-9, 0):
             raise SteelyardError(
                 f"{self._user}: `collapse` would merge categories of {margin.name} across the "
-                "groups that `shares` are within. Relax it, or merge those groups."
+                "groups that `shares` are within. List the groups' columns first in the margin, "
+                "relax `collapse`, or merge those groups."
             )
-        return Proportion(WeightSums(self.of, groups[representatives(controls)]))
+        return Proportion(WeightSums(self.of, group_of))

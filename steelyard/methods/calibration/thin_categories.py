@@ -4,7 +4,7 @@ import numpy as np
 
 from steelyard.errors import SteelyardError
 from steelyard.methods.arrays import Vector, summing, sums_by
-from steelyard.methods.calibration.controls import Control, Margin
+from steelyard.methods.calibration.controls import Control, Margin, control_label
 from steelyard.methods.engine.step import Setting
 from steelyard.methods.sampling.collapsing import Candidate, collapse
 from steelyard.schemas.steps import CollapseSettings
@@ -42,4 +42,9 @@ def collapsed(
     merged = collapse(crossing, codes, candidates, rule, setting.user, "respondent")
     if not merged.merges:
         return margin, []
-    return Margin(merged.classes, margin.of, summing(merged.into) @ totals), merged.merges
+    # People and clusters may be counted by the same columns, and be merged differently.
+    merges = [
+        merge | {key: control_label(merge[key], margin.of) for key in ("class", "merged_with")}
+        for merge in merged.merges
+    ]
+    return Margin(merged.classes, margin.of, summing(merged.into) @ totals), merges
