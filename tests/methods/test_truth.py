@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import steelyard
 from steelyard.survey.result import weighting_of
 
-from truth import LEVEL, Plan, estimate_all, outcomes
+from truth import LEVEL, Plan, estimate_all, outcomes, standard_columns
 
 TOLERANCE = 0.03
 """Of the variance. The bootstrap, with its random draws, and centring get twice that."""
@@ -45,7 +46,22 @@ REQUESTS = {
     "mean": {"of": "mean"},
     "total by region": {"of": "total", "by": "region"},
     "mean by region": {"of": "mean", "by": "region"},
+    # The regions are whole strata. The two kinds of unit, k, share every PSU and its effect.
+    "gap in means by region": {"of": "mean", "by": "region", "contrast": [1, 0]},
+    "gap in totals by k": {"of": "total", "by": "k", "contrast": [1, 0]},
 }
+
+
+def coefficients(sample, weights, request, domain):
+    """What a row multiplies each unit's outcome by."""
+
+    def side(level):
+        own = weights * (sample[request["by"]] == level if "by" in request else 1)
+        return own / own.sum() if request["of"] == "mean" else own
+
+    if "contrast" in request:
+        return side(request["contrast"][0]) - side(request["contrast"][1])
+    return side(domain and int(domain[-1]))
 
 
 def may_refuse(plan, method):
@@ -71,11 +87,12 @@ def test_the_expected_variance_is_the_true_one(name, method):
         return
     # Collapsing joins strata across the regions, and then a region's size is no longer fixed.
     requests = {k: v for k, v in REQUESTS.items() if "collapsed" not in name or "region" not in k}
+    if name.startswith("two stages"):
+        del requests["gap in totals by k"]  # A second stage would not draw one of each kind.
     found = estimate_all(sample, outcomes(sample), requests, **recipe)
     tolerance = TOLERANCE * (2 if "bootstrap" in method or "centred" in name else 1)
     for (kind, domain), rows in found.groupby(["kind", "domain"]):
-        weights = sample.w * (sample.region == int(domain[-1]) if domain else 1)
-        truth = plan.true_variance(sample, weights / weights.sum() if "mean" in kind else weights)
+        truth = plan.true_variance(sample, coefficients(sample, sample.w, requests[kind], domain))
         if may_carry_a_note(name, kind) and (rows.note != "").all():
             continue
         assert rows.squared.mean(skipna=False) == pytest.approx(truth, rel=tolerance), (
@@ -111,6 +128,88 @@ def test_intervals_cover_for_domains_of_two_three_and_five_psus(layout, method):
         assert len(given) == len(found) or layout != "whole strata"
         if len(given):
             assert ((given.lower <= LEVEL) & (given.upper >= LEVEL)).mean() >= 0.92, size
+
+
+@pytest.mark.parametrize("method", ["linearized", "jackknife"])
+def test_a_gaps_interval_covers_when_a_side_of_three_psus_holds_nearly_all_its_error(method):
+    sample = Plan([3, 20] * 8).sample().assign(pair=lambda frame: frame.h // 2)
+    request = {"gap": {"of": "mean", "by": ["pair", "region"], "contrast": [0, 1]}}
+    recipe = {"design": Plan([]).design(), "replicates": METHODS[method]}
+    found = estimate_all(sample, outcomes(sample, 100), request, **recipe)
+    assert ((found.lower <= 0) & (found.upper >= 0)).mean() >= 0.94
+
+
+TOTAL_AND_GAP = {"total": {"of": "total"}, "gap": {"of": "total", "by": "k", "contrast": [1, 0]}}
+
+
+@pytest.mark.parametrize("method", ["linearized", "jackknife with fay", "brr with fay"])
+def test_estimated_controls_bring_the_true_variance_of_their_survey(method):
+    """The two kinds of unit have means of 50 and 90, and controls with correlated errors.
+
+    The controls are the mean of three independent groups, and their replicates a jackknife.
+    """
+    plan, levels = PLANS["uneven strata"], np.array([LEVEL, LEVEL + 40])
+    sample, sizes = plan.sample(), np.array([1400.0, 1100.0])
+    covariance = np.array([[400.0, -360.0], [-360.0, 900.0]])
+    groups = sizes[:, None] + np.linalg.cholesky(2 * covariance) @ standard_columns(2)
+    deleted = pd.DataFrame((groups.sum(axis=1, keepdims=True) - groups) / 2).add_prefix("r")
+    found = estimate_all(
+        sample,
+        outcomes(sample) + 40 * sample[["k"]].to_numpy(),
+        TOTAL_AND_GAP,
+        deleted.assign(k=[0, 1], total=sizes),
+        source={"replicates": {"columns": list(deleted), "scale": "2/3"}},
+        design=plan.design(),
+        steps=[{"calibrate": {"method": "poststratify", "margins": ["k"]}}],
+        replicates=METHODS[method],
+    )
+    weights = sample.w * sizes[sample.k] / (sample.w.sum() / 2)
+    for kind, signs in (("total", np.array([1, 1])), ("gap", np.array([-1, 1]))):
+        ours = plan.true_variance(sample, weights * signs[sample.k])
+        theirs = (signs * levels) @ covariance @ (signs * levels)
+        assert 0.2 < theirs / (ours + theirs) < 0.9
+        rows = found[found.kind == kind]
+        assert rows.squared.mean() == pytest.approx(ours + theirs, rel=TOLERANCE), kind
+
+
+def test_kept_blanks_bring_the_true_variance_of_their_share():
+    """In each of 20 PSUs, one unit skips the question with probability 0.4, and is then 30 higher.
+
+    Every number of blanks that is at all likely is tried, so this is not a simulation either.
+    """
+    plan, sizes = Plan([20, 3, 5], weights=[40.0, 25.0, 60.0]), np.array([1500.0, 900.0])
+    sample, counts = plan.sample(), np.arange(2, 16)
+    noise, means, truths, found = outcomes(sample), [], [], []
+    for count in counts:
+        blank = (sample.h == 0) & (sample.k == 1) & (sample.p < count)
+        share = sample.w[blank].sum() / sample.w.sum()
+        known = (sample.w * ~blank).groupby(sample.k).transform("sum")
+        factors = np.where(
+            blank, sizes.sum() / sample.w.sum(), (1 - share) * sizes[sample.k] / known
+        )
+        rows = [coefficients(sample, sample.w * factors, r, "") for r in TOTAL_AND_GAP.values()]
+        shifts = (10 * sample.k + 30 * blank).to_numpy()
+        means.append([row @ (LEVEL + shifts) for row in rows])
+        truths.append([plan.true_variance(sample, row) for row in rows])
+        table = estimate_all(
+            sample.assign(answer=sample.k.mask(blank)),
+            noise + shifts[:, None],
+            TOTAL_AND_GAP,
+            pd.DataFrame({"answer": [0, 1], "total": sizes}),
+            design=plan.design(),
+            steps=[{"calibrate": {"method": "raking", "margins": ["answer"], "blanks": "keep"}}],
+            replicates=METHODS["jackknife with fay"],
+            variance=["linearized", "replicate"],
+        )
+        found.append(
+            table.groupby(["variance", "kind"]).squared.mean().unstack()[list(TOTAL_AND_GAP)]
+        )
+    chances = stats.binom.pmf(counts, 20, 0.4)
+    between = np.diag(np.cov(np.transpose(means), aweights=chances, ddof=0))
+    truth = between + np.average(truths, axis=0, weights=chances)
+    assert (between > 0.3 * truth).all()
+    for expected in np.average(found, axis=0, weights=chances):
+        assert expected == pytest.approx(truth, rel=TOLERANCE)
 
 
 def test_supplied_replicates_are_as_true_as_those_they_copy():
