@@ -36,6 +36,7 @@ def last_calibration(chain: Chain) -> Stage | None:
 class Regression:
     """Uses the units with a final weight, and the PSUs that hold any (Valliant, equations 7 to 11).
 
+    A unit whose base weight is 0 was dropped by no step, so it stays, as an observation of 0.
     With no calibration there is no x, and the residuals are the scores themselves.
     """
 
@@ -43,7 +44,7 @@ class Regression:
         self.chain = chain
         self.kept: dict[object, Any] = {}
         """What estimators work out once, for all chunks of estimates."""
-        self.units = np.flatnonzero(chain.carrying)
+        self.units = np.flatnonzero(chain.carrying | (chain.design.base_weights == 0))
         held = np.bincount(chain.design.psu[self.units], minlength=len(chain.design.psus)) > 0
         self.psus = np.flatnonzero(held)
         self.psu = renumber(chain.design.psu[self.units])
@@ -53,7 +54,10 @@ class Regression:
         if self.stage and isinstance(step := self.stage.step, Calibration):
             kept = step.equations.redundancy.independent
             self.x, self.z = step.equations.model[:, kept], step.equations.instrument[:, kept]
-            self.row = step.groups[self.units]
+            # Those with no weight have no x of their own, and any other will do.
+            self.row = np.where(chain.carrying, step.groups, step.groups[chain.carrying][0])[
+                self.units
+            ]
             self.d = chain.upto(chain.stages.index(self.stage)).weights[self.units]
             self.g = self.stage.factors[self.row]
             whole = step.equations.inverse(sums_by(self.row, self.d, self.x.shape[0]))

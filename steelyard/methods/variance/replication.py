@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from steelyard.methods.arrays import Block, summing
+from steelyard.methods.arrays import Block, quotient, summing
 from steelyard.methods.engine.sweep import blocks
 from steelyard.methods.replicates.variance_units import variance_units
 from steelyard.methods.variance.analysis import Analysis, Variance
@@ -18,6 +18,8 @@ _NOT_IN_THE_WEIGHTS = (
     "the standard error includes a later phase that the replicate weights miss; the bootstrap's "
     "would hold it"
 )
+_CHANGES_SIGN = "the standard error may be far off, as the denominator changes sign in a replicate"
+_CANCELLED = 1e-12
 
 
 def from_replicates(analysis: Analysis, replicated: Block) -> Variance:
@@ -36,10 +38,29 @@ def from_replicates(analysis: Analysis, replicated: Block) -> Variance:
 
 
 def replicate(analysis: Analysis) -> Variance:
-    """Every step redone (Yung and Rao, equations 3.7 and 4.7; Valliant, 6; Kott and Stukel, 8).
+    """Every step redone (Yung and Rao, equations 3.7 and 4.7; Valliant, 6; Kott and Stukel, 8)."""
+    variance = _with_later_phases(analysis)
+    if analysis.totals is None:
+        return variance
+    # Negative weights can cancel a denominator, to within rounding, or take it past 0.
+    targets = analysis.targets
+    sizes = (targets.denominators @ analysis.chain.weights)[:, None]
+    ratios = quotient(analysis.totals[len(targets.terms) :], sizes, 1.0)
+    cancelled, crossed = (
+        np.flatnonzero(targets.summed(terms.any(axis=1))).tolist()
+        for terms in (np.abs(ratios) < _CANCELLED, ratios < 0)
+    )
+    return replace(
+        variance,
+        gaps={**dict.fromkeys(cancelled, "the denominator is 0 in a replicate"), **variance.gaps},
+        cautions={**variance.cautions, **dict.fromkeys(crossed, _CHANGES_SIGN)},
+    )
 
-    Only the bootstrap can draw a later phase again. For other replicates, what the correction
-    takes from a phase is added by linearisation.
+
+def _with_later_phases(analysis: Analysis) -> Variance:
+    """Only the bootstrap can draw a later phase again.
+
+    For other replicates, what the correction takes from a phase is added by linearisation.
     """
     chain, variance = analysis.chain, from_replicates(analysis, analysis.replicated)
     shrinkage = measure_shrinkage(analysis, chain.replicates.fpc)

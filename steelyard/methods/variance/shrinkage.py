@@ -117,13 +117,14 @@ class _StepTerm:
 def _subsampled(chain: Chain, fpc: bool) -> Vector:
     """P for units whose weights show a stage of sampling beyond those described, else 0."""
     design, fractions = chain.design, chain.design.fractions(fpc)
-    expansions = design.base_weights * design.fractions()
+    expansions: Vector = design.base_weights * design.fractions()
     if len(design.probabilities) > len(design.stages):
         expansions = 1 / np.prod(design.probabilities[len(design.stages) :], axis=0)
     else:
         # With unequal chances of selection, weights exceed 1 / f for some units and not in all.
         strata = design.stages[-1].strata.of[design.last_unit]
-        expansions = (np.bincount(strata) / sums_by(strata, 1 / expansions.clip(1e-300)))[strata]
+        counts, chances = sums_by(strata, expansions > 0), sums_by(strata, quotient(1, expansions))
+        expansions = quotient(counts, chances)[strata]
     for stage in chain.stages:
         if isinstance(stage.step, Multiplication):
             expansions = expansions * stage.factors[stage.step.groups]
