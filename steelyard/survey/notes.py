@@ -11,6 +11,7 @@ from steelyard.methods.calibration.controls import Control, margin_name
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.sampling.fieldwork import status_notes
 from steelyard.schemas.recipe import Recipe
+from steelyard.schemas.steps import normalizations
 from steelyard.survey.inputs import Inputs, is_used
 from steelyard.survey.mistakes import design_notes, unused_replicate_notes
 
@@ -51,6 +52,25 @@ def _sample_notes(recipe: Recipe, inputs: Inputs) -> list[str]:
     return notes + unused_replicate_notes(recipe, inputs.sample)
 
 
+def _undone_calibrations(chain: Chain) -> list[str]:
+    """A later `normalize` only changes the unit in which the controls are met."""
+    notes, weights = [], chain.weights
+    scalings = normalizations([stage.settings for stage in chain.stages])
+    for position, stage in reversed(list(enumerate(chain.stages))):
+        step = stage.step
+        if position in scalings:
+            weights = weights / stage.factors[step.groups]
+        if isinstance(step, Calibration) and stage is not chain.stages[-1]:
+            final = step.ledger.entries @ sums_by(step.groups, weights, step.keeps.size)
+            gap = np.abs((final - step.targets(stage.incoming)[:, 0]) / step.ledger.scales).max()
+            if gap > _UNDONE:
+                notes.append(
+                    f"Later steps move the weights up to {100 * gap:.2g}% from the controls "
+                    f"of '{step.name}'."
+                )
+    return notes[::-1]
+
+
 def outcome_notes(recipe: Recipe, chain: Chain) -> list[str]:
     """What a reader of the estimates should know about who is left out of them."""
     notes = design_notes(recipe, chain)
@@ -76,15 +96,7 @@ def outcome_notes(recipe: Recipe, chain: Chain) -> list[str]:
                 f"The base weights are far from adding to `frame_size` in {listing(odd)}. If it is "
                 "wrong, so are the standard errors."
             )
-    for stage in (stage for stage in chain.stages[:-1] if isinstance(stage.step, Calibration)):
-        step = stage.step
-        final = step.ledger.entries @ sums_by(step.groups, chain.weights, step.keeps.size)
-        gap = np.abs((final - step.targets(stage.incoming)[:, 0]) / step.ledger.scales).max()
-        if gap > _UNDONE:
-            notes.append(
-                f"Later steps move the weights up to {100 * gap:.2g}% from the controls "
-                f"of '{step.name}'."
-            )
+    notes += _undone_calibrations(chain)
     responding = chain.carrying & chain.status.respondent
     for column in dict.fromkeys(column for request in recipe.estimates for column in request.by):
         if blank := int((responding & (chain.units.categories(column).codes < 0)).sum()):

@@ -247,6 +247,9 @@ def test_a_run_with_every_option_is_audited_reported_revised_and_verified(offlin
     assert new["value"] == pytest.approx(old["value"])
     assert new["se"] != pytest.approx(old["se"])
     assert_allclose(new["se"], steelyard.weigh("survey.yaml").estimates.se[0])
+    compared = offline.ok("compare", "default.r1", "default.r2", "--out", "revision.html")
+    assert "replicates changed" in compared.out
+    assert "Its replicates changed" in (offline.folder / "revision.html").read_text()
     offline.ok("verify")
 
 

@@ -22,7 +22,7 @@ from steelyard.methods.replicates.factors import check_results
 from steelyard.methods.variance import ESTIMATORS, variances
 from steelyard.methods.variance.analysis import Analysis, Variance
 from steelyard.schemas.estimates import EstimateSettings, ReleaseRule
-from steelyard.schemas.steps import CalibrateSettings
+from steelyard.schemas.steps import CalibrateSettings, normalizations
 
 Columns = dict[str, NDArray[Any]]
 
@@ -157,6 +157,8 @@ def _are_counts(chain: Chain) -> bool:
 
     The scale is set by the last calibration to known counts, or else by the base weights.
     """
+    if normalizations([stage.settings for stage in chain.stages]):
+        return False
     weights, design = chain.design.base_weights[chain.upto(0).carrying], chain.design.settings
     for stage in chain.stages:
         if isinstance(stage.settings, CalibrateSettings) and not stage.settings.keeps_its_total:
