@@ -13,7 +13,7 @@ from steelyard.schemas.step_entry import STEP_MODELS
 PUBLISHED = Path(__file__).with_name("recipe.schema.json")
 _SCALAR = {"type": ["string", "number", "boolean", "null"]}
 _SHORT = (
-    *("SourceSettings", "ControlsSettings", "TotalSettings", "CheckSettings"),
+    *("SampleSettings", "ControlsSettings", "TotalSettings", "CheckSettings"),
     *(model.__name__ for model in STEP_MODELS.values() if model.shorthand),
 )
 """The sections for which a bare value may stand."""
@@ -36,6 +36,7 @@ def recipe_schema() -> str:
     schema = _lenient(Recipe.model_json_schema())
     for name in _SHORT:
         schema["$defs"][name] = {"anyOf": [schema["$defs"][name], _SCALAR]}
+    schema["$defs"]["SampleSettings"]["anyOf"].append({"type": "array", "items": _SCALAR})
     schema["$defs"]["StepEntry"] = {"anyOf": [schema["$defs"]["StepEntry"], {"type": "string"}]}
     head = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "Steelyard recipe"}
     return json.dumps(head | schema, indent=1, ensure_ascii=False) + "\n"

@@ -10,7 +10,7 @@ from steelyard.schemas.estimates import EstimateSettings, ReleaseRule, VarianceN
 from steelyard.schemas.model import Model, Text, as_list
 from steelyard.schemas.sample_design import DesignSettings, ReplicateSettings, StatusSettings
 from steelyard.schemas.schedule import ScheduleSettings
-from steelyard.schemas.sources import ControlsSettings, SourceSettings
+from steelyard.schemas.sources import ControlsSettings, SampleSettings
 from steelyard.schemas.step_entry import StepEntry
 from steelyard.schemas.steps import CalibrateSettings, StepSettings
 
@@ -23,7 +23,7 @@ class Recipe(Model):
 
     survey: Text = "survey"
     """The survey's name."""
-    sample: SourceSettings | None = None
+    sample: SampleSettings | None = None
     controls: Annotated[tuple[ControlsSettings, ...], BeforeValidator(as_list)] = ()
     derive: dict[Text, Text] = {}
     """New columns, as DuckDB expressions. Each may use those before it."""
@@ -163,10 +163,6 @@ def _explain(detail: Any) -> str:
         return f"{place}: this is required."
     if detail["input"] is None or (detail["type"] == "too_short" and not detail["input"]):
         return f"{place}: this is empty. Fill it in."
-    if parts == ["design", "fpc"] and isinstance(detail["input"], str):
-        return (
-            f"{place}: this is a number, 1 - n/N. A column of frame sizes goes under `frame_size`."
-        )
     if detail["type"] == "value_error":
         return f"{place}: {detail['ctx']['error']}."
     found = repr(detail["input"])[:60]

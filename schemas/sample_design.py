@@ -3,8 +3,16 @@
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_serializer, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
+from steelyard.schemas.advice import frame_size_from
 from steelyard.schemas.model import Model, Number, Text, Texts, as_list, present
 from steelyard.schemas.replicate_columns import ReplicateColumns
 
@@ -52,6 +60,20 @@ class DesignSettings(Model):
     @classmethod
     def _blank_is_empty(cls, columns: Any) -> Any:
         return () if columns is None else columns
+
+    @field_validator("fpc", mode="before")
+    @classmethod
+    def _is_no_column(cls, value: Any, info: ValidationInfo) -> Any:
+        if not isinstance(value, str):
+            return value
+        try:
+            return float(value)
+        except ValueError:
+            advice = frame_size_from(value, info.data.get("strata", ()), info.data.get("psu", ()))
+            raise ValueError(
+                f"this is one number, 1 - n/N, and not a column, so remove it. If '{value}' holds "
+                f"N, the number of PSUs in the stratum's frame, use `frame_size: {value}`. {advice}"
+            ) from None
 
     @field_serializer("id", "psu")
     def _one_column_is_bare(self, columns: tuple[str, ...]) -> str | list[str]:

@@ -4,7 +4,14 @@ import codecs
 import os
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
 from steelyard.schemas.model import Model, Text, Texts, as_list
 from steelyard.schemas.replicate_columns import ControlReplicateSettings
@@ -14,14 +21,42 @@ def _as_path(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
+def _as_paths(value: Any) -> Any:
+    return list(map(_as_path, as_list(value)))
+
+
+def _as_ends(value: Any) -> Any:
+    """Lets 12 stand for [12, 12]."""
+    ends = [value, value] if isinstance(value, int) else value
+    if not isinstance(ends, list | tuple) or len(ends) != 2 or bool in map(type, ends):
+        raise ValueError("give the first and the last position, as in [12, 14]")
+    return ends
+
+
+def _in_order(ends: tuple[int, int]) -> tuple[int, int]:
+    if ends[0] < 1:
+        raise ValueError("positions count from 1")
+    if ends[1] < ends[0]:
+        raise ValueError(
+            f"the last position comes before the first. A width of {ends[1]} is "
+            f"[{ends[0]}, {ends[0] + ends[1] - 1}]"
+        )
+    return ends
+
+
+_Ends = Annotated[
+    tuple[int, int], BeforeValidator(_as_ends, int | tuple[int, int]), AfterValidator(_in_order)
+]
+_Paths = Annotated[tuple[Text, ...], BeforeValidator(_as_paths, str | list[str])]
+
+
 class SourceSettings(Model):
     """A file. Whatever is left out is worked out from the file itself, or asked for."""
 
     section = "a file's settings"
     shorthand = "file"
 
-    file: Annotated[Text, BeforeValidator(_as_path)] | None = None
-    """The path, relative to the recipe. `{cycle}`, `{year}` and `{month}` are filled in."""
+    file: str | tuple[str, ...] | None = None
     sheet: Text | None = None
     """The sheet of a workbook."""
     table: Text | None = None
@@ -46,9 +81,37 @@ class SourceSettings(Model):
         return name
 
 
+class SampleSettings(SourceSettings):
+    """The sample's file or files, and the rows of them to use."""
+
+    file: _Paths | None = None
+    """The path, relative to the recipe. `{cycle}`, `{year}` and `{month}` are filled in.
+
+    A list, or a pattern with *, is stacked by column name.
+    """
+    where: Text | None = None
+    """A DuckDB condition that the rows to keep must meet. It may use derived columns."""
+    positions: dict[Text, _Ends] = {}
+    """For fixed-width text, each column's first and last position, counting from 1."""
+
+    @field_serializer("file")
+    def _one_file_is_bare(self, files: tuple[str, ...] | None) -> str | list[str] | None:
+        if not files:
+            return None
+        return files[0] if len(files) == 1 else list(files)
+
+    @model_validator(mode="after")
+    def _fixed_width_has_no_delimiter(self) -> Self:
+        if self.positions:
+            self.refuse_keys("does not apply with `positions`", "delimiter", "sheet", "table")
+        return self
+
+
 class ControlsSettings(SourceSettings):
     """A table of controls, and how to bring it to one row for each."""
 
+    file: Annotated[Text, BeforeValidator(_as_path)] | None = None
+    """The path, relative to the recipe. `{cycle}`, `{year}` and `{month}` are filled in."""
     rename: dict[Text, Text] = {}
     """New names for columns. The third column may also be called column_3."""
     total: Text | None = None

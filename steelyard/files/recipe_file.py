@@ -1,5 +1,6 @@
 """Reading a recipe from YAML, in which `no`, `on` and `01` stay the codes that they are."""
 
+import glob
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,15 +10,17 @@ from typing import Any
 
 import yaml
 
-from steelyard.errors import SteelyardError
+from steelyard.errors import MissingInput, SteelyardError
 from steelyard.files.formats.decoding import check_exists, read_text
-from steelyard.schemas.cycles import DEFAULT_CYCLE, filled_in
+from steelyard.schemas.cycles import DEFAULT_CYCLE, cycle_order, filled_in
 from steelyard.schemas.recipe import Recipe, parse_recipe
-from steelyard.schemas.sources import SourceSettings
+from steelyard.schemas.sources import ControlsSettings
 
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]*[1-9])?")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _MOST_BYTES, _MOST_VALUES = 1_000_000, 200_000
+_NO_FILE = "The recipe gives a file's settings, but no `file`."
+_NO_SAMPLE = "The recipe names no `sample` file."
 
 
 @dataclass(frozen=True)
@@ -28,16 +31,46 @@ class Survey:
     folder: Path
     text: str
 
-    def path(self, source: SourceSettings, cycle: str) -> Path:
-        if source.file is None:
-            raise SteelyardError("The recipe gives a file's settings, but no `file`.")
-        name = filled_in(source.file, cycle)
+    def path(self, source: ControlsSettings, cycle: str) -> Path:
+        return self._path(source.file, cycle)
+
+    def sample_paths(self, cycle: str) -> list[Path]:
+        """In the order in which they are stacked. A file that is named need not exist yet."""
+        names = self.recipe.sample.file if self.recipe.sample else ()
+        if not names:
+            raise SteelyardError(_NO_FILE if self.recipe.sample else _NO_SAMPLE)
+        return [
+            path
+            for name in names
+            for path in (self._matches(name, cycle) if "*" in name else [self._path(name, cycle)])
+        ]
+
+    def _path(self, given: str | None, cycle: str) -> Path:
+        if given is None:
+            raise SteelyardError(_NO_FILE)
+        name = filled_in(given, cycle)
         path = self.folder / Path(name).expanduser()
         if "\\" in name and not path.exists():
             path = self.folder / Path(name.replace("\\", "/")).expanduser()
-        if cycle == DEFAULT_CYCLE and name != source.file and not path.exists():
-            raise SteelyardError(f"The path {source.file} needs a cycle. Name one, like 2026-11.")
+        if not path.exists():
+            _check_cycle_named(given, cycle)
         return path
+
+    def _matches(self, given: str, cycle: str) -> list[Path]:
+        """Only * is special. Hidden files, and those that lock an open workbook, do not match."""
+        name = Path(filled_in(given, cycle).replace("\\", "/")).expanduser()
+        pattern = "*".join(map(glob.escape, str(name).split("*")))
+        found = sorted(sorted(glob.glob(pattern, root_dir=self.folder)), key=cycle_order)  # noqa: PTH207
+        paths = [self.folder / match for match in found]
+        if paths := [p for p in paths if p.is_file() and not p.name.startswith("~$")]:
+            return paths
+        _check_cycle_named(given, cycle)
+        raise MissingInput(f"No sample file matches {self.folder / name}.")
+
+
+def _check_cycle_named(path: str, cycle: str) -> None:
+    if cycle == DEFAULT_CYCLE and filled_in(path, cycle) != path:
+        raise SteelyardError(f"The path {path} needs a cycle. Name one, like 2026-11.")
 
 
 def load_survey(recipe: str | PathLike[str] | Mapping[str, Any]) -> Survey:

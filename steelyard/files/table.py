@@ -4,6 +4,7 @@ import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +13,16 @@ from steelyard.errors import SteelyardError
 from steelyard.methods.arrays import Index, Mask
 
 MAX_ROWS = 20_000_000
+
+
+@dataclass(eq=False)
+class Part:
+    """One of the files that a table stacks."""
+
+    origin: str
+    delimiter: str = ""
+    typed: set[str] = field(default_factory=set)
+    """The columns that the file did not hold as text, to which no decimal mark applies."""
 
 
 @dataclass(eq=False)
@@ -32,6 +43,11 @@ class Table:
     user_missing: dict[str, list[str]] = field(default_factory=dict)
     """The codes in each column that a statistical package marks as missing."""
     delimiter: str = ""
+    parts: list[Part] = field(default_factory=list)
+    part_of: Index | None = None
+    """Each row's file, where several are stacked. Rows are then numbered within their files."""
+    faults: dict[str, str] = field(default_factory=dict)
+    """Why a column could not be stacked, by its `name_key`."""
 
     def row(self, position: int) -> int:
         return self.first_row + position if self.rows is None else int(self.rows[position])
@@ -39,14 +55,43 @@ class Table:
     def row_numbers(self) -> Index:
         return self.first_row + np.arange(self.size) if self.rows is None else self.rows
 
+    def row_name(self, position: int) -> str:
+        """What follows the word "row" in a message."""
+        if self.part_of is None:
+            return str(self.row(position))
+        return f"{self.row(position)} of {self.parts[self.part_of[position]].origin}"
+
     def place(self, position: int) -> str:
-        return f"{self.origin}, row {self.row(position)}"
+        file = self if self.part_of is None else self.parts[self.part_of[position]]
+        return f"{file.origin}, row {self.row(position)}"
+
+    def spans(self) -> list[slice]:
+        """The rows of each file."""
+        if self.part_of is None:
+            return [slice(0, self.size)]
+        starts = np.searchsorted(self.part_of, np.arange(len(self.parts) + 1)).tolist()
+        return [slice(*ends) for ends in pairwise(starts)]
+
+    def by_file(self) -> list["Table"]:
+        """Each file's rows, in the columns that it held as text."""
+        if self.part_of is None:
+            return [self]
+        tables = []
+        for part, span in zip(self.parts, self.spans(), strict=True):
+            texts = {name: c[span] for name, c in self.columns.items() if name not in part.typed}
+            rows = self.row_numbers()[span]
+            tables.append(
+                Table(part.origin, self.header, texts, rows.size, 1, rows, delimiter=part.delimiter)
+            )
+        return tables
 
     def keeping(self, kept: Mask) -> "Table":
         if kept.all():
             return self
         columns = {name: column.filter(kept) for name, column in self.columns.items()}
-        return replace(self, columns=columns, size=int(kept.sum()), rows=self.row_numbers()[kept])
+        rows, part_of = self.row_numbers()[kept], self.part_of
+        part_of = None if part_of is None else part_of[kept]
+        return replace(self, columns=columns, size=rows.size, rows=rows, part_of=part_of)
 
 
 @lru_cache(maxsize=4096)

@@ -34,13 +34,14 @@ def _controls(survey: Survey, cycles: list[str]) -> list[Path]:
 
 def check_arrived(recipe: str, cycle: str) -> None:
     """Raises MissingInput while waiting could help. Bad data is left for the run to record."""
-    from steelyard.production.ingest import input_files
+    from steelyard.production.ingest import check_no_newcomer, input_files
     from steelyard.survey.inputs import load_controls
 
     survey = load_survey(recipe)
     files = input_files(survey, cycle, ("sample", "controls"))
     if not _is_quiet([Path(file["file"]) for file in files]):
         raise MissingInput(f"The inputs of {cycle} are still being written.")
+    check_no_newcomer(survey, cycle, files)
     try:
         load_controls(survey, cycle)
     except SteelyardError as error:

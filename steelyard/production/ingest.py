@@ -37,19 +37,37 @@ def checked_survey(path: str) -> Survey:
     return survey
 
 
+def input_paths(survey: Survey, cycle: str, role: str) -> list[Path]:
+    if role == "sample":
+        return survey.sample_paths(cycle) if survey.recipe.sample else []
+    return [survey.path(source, cycle) for source in survey.recipe.controls]
+
+
+def _input_file(path: Path, role: str) -> Row:
+    check_exists(path, role)
+    try:
+        return {"role": role, "file": str(path), "sha256": file_hash(path)}
+    except OSError as error:
+        raise SteelyardError(f"{path} cannot be read: {error.strerror}.") from None
+
+
 def input_files(survey: Survey, cycle: str, roles: tuple[str, ...]) -> list[Row]:
-    recipe, files, problems = survey.recipe, [], Problems()
-    sources = {"sample": [recipe.sample] if recipe.sample else [], "controls": recipe.controls}
+    files, problems = [], Problems()
     for role in roles:
-        for source in sources[role]:
-            with problems.collect():
-                check_exists(path := survey.path(source, cycle), role)
-                try:
-                    files.append({"role": role, "file": str(path), "sha256": file_hash(path)})
-                except OSError as error:
-                    raise SteelyardError(f"{path} cannot be read: {error.strerror}.") from None
+        with problems.collect():
+            for path in input_paths(survey, cycle, role):
+                with problems.collect():
+                    files.append(_input_file(path, role))
     problems.refuse()
     return files
+
+
+def check_no_newcomer(survey: Survey, cycle: str, files: list[Row]) -> None:
+    """A pattern may have come to match another file."""
+    known = {file["file"] for file in files}
+    for path in input_paths(survey, cycle, "sample"):
+        if str(path) not in known:
+            raise MissingInput(f"{path} has only just arrived, and more may follow. Try again.")
 
 
 def check_unchanged(files: list[Row]) -> None:
@@ -117,6 +135,7 @@ def start_run(draft: Draft, request: Request) -> Plan:
     with suppress(StageFailed), draft.recording(INPUT):
         _read(draft, survey)
     check_unchanged(files)
+    check_no_newcomer(survey, draft.cycle, files)
     return plan_for(draft)
 
 

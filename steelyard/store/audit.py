@@ -26,11 +26,12 @@ _COLUMNS = {
         replicate_min, replicate_max, worst_gap""",
 }
 _STRATA = """
-    SELECT stratum, count(DISTINCT psu) AS psus, count(*) AS units,
+    SELECT stratum, count(DISTINCT psu) AS psus, count(*) FILTER (weight <> 0) AS units,
         fsum(weight * replicate_factor) AS weight_sum
     FROM weights JOIN unit_psus USING (unit) JOIN psus USING (psu) JOIN {} USING (unit)
     WHERE stage = 'base' AND replicate_factor <> 0 GROUP BY stratum ORDER BY min(psu)
 """
+_ABOUT_A_UNIT = ("id", "status", "file", "file_row", "psu")
 _NAMES = {"class": "classes", "control": "controls"}
 
 
@@ -102,7 +103,7 @@ def _replicate_factors(run: Database, unit: int, replicate: int) -> list[Row]:
 
 def _role(row: Row) -> str:
     if row["stage"] == "base":
-        return "sampled"
+        return "sampled" if row["weight_in"] else "sampled, with no weight"
     if row["adjusted"]:
         return "adjusted"
     if row["weight_in"] == 0:
@@ -112,10 +113,13 @@ def _role(row: Row) -> str:
 
 def _unit(run: Database, unit: int, replicate: int) -> Tables:
     found = run.rows(
-        "SELECT id, status, file_row, label AS psu FROM units "
+        "SELECT units.* EXCLUDE (unit), label AS psu FROM units "
         "LEFT JOIN unit_psus USING (unit) LEFT JOIN psus USING (psu) WHERE unit = $unit",
         unit=unit,
     )
+    # Only stacked files are named.
+    shown = [key for key in _ABOUT_A_UNIT if key != "file" or found[0].get(key)]
+    found = [{key: found[0][key] for key in shown}]
     sums = run.rows(
         """
         SELECT stage, l.label AS class_or_control, amount AS x, received, before, after, target,

@@ -8,7 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from steelyard.files.cleaning.sample import Sample
-from steelyard.files.table import Table, whole
+from steelyard.files.stacking import STACKED
+from steelyard.files.table import Part, Table, whole
 from steelyard.methods.arrays import Block, Vector
 from steelyard.methods.calibration.controls import Control
 from steelyard.methods.engine.chain import Chain
@@ -62,19 +63,30 @@ def stored_controls(run: Database, only_used: bool = False) -> list[Control]:
     ]
 
 
+def _source(run: Database, header: list[str]) -> Table:
+    """Where the units came from. Format 1 has no column `file`."""
+    places = run.table("SELECT * EXCLUDE (unit, id, status) FROM units ORDER BY unit")
+    origin = run.value("SELECT parse_filename(file) FROM inputs WHERE role = 'sample'")
+    source = Table(origin, header, {}, places.num_rows, rows=places["file_row"].to_numpy())
+    if "file" in places.column_names and not places["file"].null_count:
+        files = whole(places["file"]).dictionary_encode()
+        source.origin, source.part_of = STACKED, files.indices.to_numpy()
+        source.parts = [Part(name) for name in files.dictionary.to_pylist()]
+    return source
+
+
 def stored_inputs(run: Database, recipe: Recipe) -> Inputs:
     data = run.table("SELECT * EXCLUDE (_unit) FROM sample ORDER BY _unit")
     labels: dict[str, dict[str, str]] = defaultdict(dict)
     for row in run.rows("FROM value_labels"):
         labels[row["name"]][row["code"]] = row["label"]
-    origin = run.value("SELECT parse_filename(file) FROM inputs WHERE role = 'sample'")
-    rows = run.table("SELECT file_row FROM units ORDER BY unit")[0].to_numpy()
-    source = Table(origin, data.column_names, {}, data.num_rows, rows=rows)
     columns = {name: whole(data[name]) for name in data.column_names}
     missing = dict(
         run.execute("SELECT name, list(code) FROM missing_codes GROUP BY name").fetchall()
     )
-    sample = Sample(recipe.design.id, columns, dict(labels), source, missing)
+    sample = Sample(
+        recipe.design.id, columns, dict(labels), _source(run, data.column_names), missing
+    )
     return Inputs(sample, stored_controls(run))
 
 

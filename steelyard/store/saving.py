@@ -61,7 +61,10 @@ def save_sample(run: Database, sample: Sample, status: Status) -> None:
     rows = sample.source.row_numbers()
     statuses = pa.DictionaryArray.from_arrays(status.codes.astype(np.int8), STATUSES)
     ids = id_labels(sample.ids)
-    run.insert("units", {"unit": units, "id": ids, "file_row": rows, "status": statuses})
+    columns = {"unit": units, "id": ids, "file_row": rows, "status": statuses}
+    if files := [part.origin for part in sample.source.parts]:
+        columns["file"] = pa.DictionaryArray.from_arrays(sample.source.part_of, files)
+    run.insert("units", columns)
 
 
 def replace_status(run: Database, status: Status) -> None:
@@ -75,7 +78,7 @@ def copy_sample(run: Database, source: Path) -> None:
     with run.beside(source):
         run.execute("CREATE TABLE sample AS FROM other.sample")
         for table in _SAMPLE_TABLES:
-            run.execute(f"INSERT INTO {table} FROM other.{table}")
+            run.execute(f"INSERT INTO {table} BY NAME FROM other.{table}")
         run.execute("INSERT INTO inputs FROM other.inputs WHERE role = 'sample'")
         run.execute("INSERT INTO notes FROM other.notes WHERE source = 'sample'")
 

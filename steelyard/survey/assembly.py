@@ -20,7 +20,7 @@ from steelyard.methods.variance.applicability import check_variances
 from steelyard.schemas.recipe import Recipe
 from steelyard.survey.inputs import Inputs
 from steelyard.survey.notes import outcome_notes
-from steelyard.survey.remedies import suggesting_fay
+from steelyard.survey.remedies import check_takes_negatives, suggesting_fay
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,9 @@ def base_chain(
 
 def with_step(recipe: Recipe, chain: Chain, name: str) -> Chain:
     """The chain with the recipe's next step, fitted to the full sample."""
-    return chain.then(name, dict(recipe.named_steps())[name])
+    settings = dict(recipe.named_steps())[name]
+    check_takes_negatives(chain, name, settings)
+    return chain.then(name, settings)
 
 
 def fit_full_sample(recipe: Recipe, inputs: Inputs, problems: Problems) -> Chain:

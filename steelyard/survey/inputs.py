@@ -10,6 +10,7 @@ from steelyard.files.cleaning.sample import Sample, clean_sample, columns_to_loa
 from steelyard.files.controls.control_table import read_controls, wanted_in
 from steelyard.files.formats.readers import read_file, read_frame
 from steelyard.files.recipe_file import Survey
+from steelyard.files.stacking import read_stacked
 from steelyard.files.table import Table, Wanted
 from steelyard.methods.calibration.controls import Control, reads
 from steelyard.schemas.recipe import Recipe
@@ -24,14 +25,18 @@ class Inputs:
     control_notes: list[str] = field(default_factory=list)
 
 
-def _read(
-    survey: Survey, given: Any, settings: SourceSettings, cycle: str, role: str, wanted: Wanted
-) -> Table:
-    if given is None:
-        return read_file(survey.path(settings, cycle), role, wanted, settings)
+def _read(given: Any, settings: SourceSettings, role: str, wanted: Wanted) -> Table:
     if isinstance(given, str | PathLike):
         return read_file(Path(given), role, wanted, settings)
     return read_frame(given, role, wanted)
+
+
+def _read_sample(survey: Survey, cycle: str, given: Any) -> Table:
+    settings = survey.recipe.sample or SourceSettings()
+    wanted = Wanted(columns_to_load(survey.recipe))
+    if given is None:
+        return read_stacked(survey.sample_paths(cycle), wanted, settings)
+    return _read(given, settings, "sample", wanted)
 
 
 def load_controls(survey: Survey, cycle: str, given: Any = None) -> tuple[list[Control], list[str]]:
@@ -59,9 +64,8 @@ def load_controls(survey: Survey, cycle: str, given: Any = None) -> tuple[list[C
     controls, notes, problems, names = [], [], Problems(), recipe.control_columns()
     for source, settings in zip(tables, sources, strict=True):
         with problems.collect():
-            table = _read(
-                survey, source, settings, cycle, "controls", wanted_in(settings, names, cycle)
-            )
+            file = survey.path(settings, cycle) if source is None else source
+            table = _read(file, settings, "controls", wanted_in(settings, names, cycle))
             rows, assumed = read_controls(table, settings, names, cycle)
             controls += _among_surveys(rows, settings, sources)
             notes += assumed
@@ -108,11 +112,7 @@ def load_inputs(
     """Adds to `problems` whatever still lets the rest be checked, and refuses otherwise."""
     recipe, inputs = survey.recipe, None
     with problems.collect():
-        if sample is None and recipe.sample is None:
-            raise SteelyardError("The recipe names no `sample` file.")
-        wanted = Wanted(columns_to_load(recipe))
-        table = _read(survey, sample, recipe.sample or SourceSettings(), cycle, "sample", wanted)
-        units, assumed = clean_sample(table, recipe, problems)
+        units, assumed = clean_sample(_read_sample(survey, cycle, sample), recipe, problems)
         inputs = Inputs(units, [], assumed)
     with problems.collect():
         rows, notes = load_controls(survey, cycle, controls)

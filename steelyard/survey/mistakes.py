@@ -7,7 +7,15 @@ import numpy as np
 from steelyard.errors import counted, listing
 from steelyard.files.cleaning.sample import Sample
 from steelyard.files.table import name_key
-from steelyard.methods.arrays import Mask, Vector, combine, count_of, representatives, varies_within
+from steelyard.methods.arrays import (
+    Mask,
+    Vector,
+    combine,
+    count_of,
+    renumber,
+    representatives,
+    varies_within,
+)
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.sampling.design import Design
 from steelyard.schemas.recipe import Recipe
@@ -38,7 +46,9 @@ def _first_stage_weights(design: Design) -> Vector:
 def _fraction_as_fpc(fpc: float | None, design: Design) -> list[str]:
     if fpc is None:
         return []
-    fraction = 1 / _first_stage_weights(design)[representatives(design.psu)].mean()
+    weighted = design.base_weights > 0
+    first = representatives(renumber(design.psu[weighted]))
+    fraction = 1 / _first_stage_weights(design)[weighted][first].mean()
     # Weights with a mean near 1 may be relative, and then say nothing of the fraction.
     known = fraction < 0.98
     if fpc < 0.5:
@@ -61,7 +71,8 @@ def _drawn_with_certainty(design: Design) -> Mask:
     if design.probabilities:
         return ones
     # Relative weights are all 1 or go below it; numbers of adults are 1, 2 and a few more.
-    relative = ones.all() or weights.min() < 1 - _ROUNDING
+    weights = weights[weights > 0]
+    relative = ones.sum() == weights.size or weights.min() < 1 - _ROUNDING
     adults = 2 in weights and weights.max() <= _LARGEST_HOUSEHOLD and not (weights % 1).any()
     return np.zeros_like(ones) if relative or adults else ones
 
@@ -94,7 +105,7 @@ def _split_households(recipe: Recipe, chain: Chain) -> list[str]:
         if not (columns := getattr(step, "cluster", ())):
             continue
         codes = np.array([chain.units.categories(column).codes for column in columns])
-        filled = (codes >= 0).all(axis=0)
+        filled = (codes >= 0).all(axis=0) & (chain.design.base_weights > 0)
         households = combine(list(codes[:, filled]), int(filled.sum()))
         if varies_within(households, together[filled]).any():
             notes[columns] = (

@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from steelyard.errors import counted, listing
-from steelyard.methods.arrays import sums_by
+from steelyard.methods.arrays import quotient, sums_by
 from steelyard.methods.calibration.calibrate import Calibration
 from steelyard.methods.calibration.controls import Control, margin_name
 from steelyard.methods.engine.chain import Chain
@@ -71,9 +71,30 @@ def _undone_calibrations(chain: Chain) -> list[str]:
     return notes[::-1]
 
 
+def _weightless_notes(chain: Chain) -> list[str]:
+    if not (count := int((chain.design.base_weights == 0).sum())):
+        return []
+    return [
+        f"The base weight is 0 for {counted(count, 'unit')}. Such units stay in the design, take "
+        "part in no step, and count in no `n`."
+    ]
+
+
+def _negative_notes(chain: Chain) -> list[str]:
+    replicates, design = chain.replicates, chain.design
+    if not replicates.go_negative:
+        return []
+    negative = (replicates.levels < 0)[replicates.codes]
+    units = np.asarray(negative.any(axis=0))[design.psu] & (design.base_weights > 0)
+    return [
+        f"Supplied replicate weights are negative for {counted(int(units.sum()), 'unit')}, in "
+        f"{counted(int(negative.any(axis=1).sum()), 'replicate')}. They are used as they are."
+    ]
+
+
 def outcome_notes(recipe: Recipe, chain: Chain) -> list[str]:
     """What a reader of the estimates should know about who is left out of them."""
-    notes = design_notes(recipe, chain)
+    notes = [*design_notes(recipe, chain), *_weightless_notes(chain), *_negative_notes(chain)]
     for units, who, remedy in (
         (chain.status.nonrespondent, "Nonrespondents", "nonresponse"),
         (chain.status.unknown, "Units of unknown eligibility", "eligibility"),
@@ -90,7 +111,10 @@ def outcome_notes(recipe: Recipe, chain: Chain) -> list[str]:
         )
     if recipe.design.frame_size and not chain.design.clustered:
         design, strata = chain.design, chain.design.strata
-        ratios = sums_by(strata.of[design.psu], design.base_weights) / strata.frame_sizes
+        stratum, weights = strata.of[design.psu], design.base_weights
+        # Units with no weight stand for their share of the frame too.
+        due = strata.frame_sizes * sums_by(stratum, 1.0 * (weights > 0)) / strata.sizes
+        ratios = quotient(sums_by(stratum, weights), due, 1.0)
         if odd := [strata.labels[h] for h in np.flatnonzero((ratios > 2) | (ratios < 0.5))]:
             notes.append(
                 f"The base weights are far from adding to `frame_size` in {listing(odd)}. If it is "

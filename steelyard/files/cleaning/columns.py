@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +11,7 @@ import pyarrow.compute as pc
 from steelyard.errors import SteelyardError, counted, listing, suggestion
 from steelyard.files.cleaning.expressions import columns_in, compared_texts, evaluate
 from steelyard.files.cleaning.notation import settle
+from steelyard.files.cleaning.spellings import spelt_alike
 from steelyard.files.cleaning.values import (
     is_blank,
     is_text,
@@ -18,7 +20,7 @@ from steelyard.files.cleaning.values import (
     plain,
     to_numbers,
 )
-from steelyard.files.table import Table, find_column
+from steelyard.files.table import Table, find_column, name_key
 from steelyard.methods.arrays import Mask, Vector
 from steelyard.methods.sampling.codes import folded
 from steelyard.schemas.sources import SourceSettings
@@ -53,11 +55,25 @@ class Columns:
             for n in numeric
             if (p := find_column(n, table.header, table.origin)) is not None
         }
-        self.notation = settle(
-            table, {name: table.columns[name] for name in sorted(found)}, settings
-        )
+        self.notations = [
+            settle(file, {n: file.columns[n] for n in sorted(found) if n in file.columns}, settings)
+            for file in table.by_file()
+        ]
+        """One for each file."""
+
+    @property
+    def notation_notes(self) -> list[str]:
+        return [note for notation in self.notations for note in notation.notes]
+
+    def keeping(self, kept: Mask) -> "Columns":
+        """Some of the rows, with nothing derived. Numbers are read as all the rows showed."""
+        fewer = copy(self)
+        fewer.table, fewer.notes, fewer.derived = self.table.keeping(kept), [], {}
+        return fewer
 
     def _name(self, name: str) -> str:
+        if fault := self.table.faults.get(name_key(name)):
+            raise SteelyardError(fault)
         table = self.table
         if (position := find_column(name, table.header, table.origin)) is None:
             known = [*table.header, *(name for name in self.derived if "#" not in name)]
@@ -86,6 +102,12 @@ class Columns:
         return [*self._everywhere, *self.table.user_missing.get(self._name(name), [])]
 
     def codes(self, name: str) -> pa.Array:
+        """With one spelling for each code, where several files are stacked."""
+        if (column := self._derived(name)) is not None:
+            return column
+        return spelt_alike(self.as_written(name), self.table.spans())
+
+    def as_written(self, name: str) -> pa.Array:
         if (column := self._derived(name)) is not None:
             return column
         column, own = self.table.columns[self._name(name)], self._own.get(self._name(name))
@@ -95,14 +117,22 @@ class Columns:
         """With missing codes removed and, if it is all numbers, those spelt plainly."""
         if (column := self._derived(name)) is not None:
             return column
-        column, key, missing = self.codes(name), self._name(name), self.no_outcome(name)
-        if missing or key not in self.notation.plain_columns:
+        column, key, missing = self.as_written(name), self._name(name), self.no_outcome(name)
+        if missing or any(key not in notation.plain_columns for notation in self.notations):
             before = plain(column)
             column = _without_codes(before, missing, self.labels(name))
             if count := column.null_count - before.null_count:
                 rows = counted(count, "row")
                 self.notes.append(f"{self.table.origin}: '{name}' has a missing code in {rows}.")
-        return self.notation.standard(key, column)
+        if not self.table.parts:
+            return self.notations[0].standard(key, column)
+        files = zip(self.table.parts, self.notations, self.table.spans(), strict=True)
+        return pa.concat_arrays(
+            [
+                column[span] if key in part.typed else notation.standard(key, column[span])
+                for part, notation, span in files
+            ]
+        )
 
     def numbers(self, name: str) -> Vector:
         if (derived := self._derived(name)) is not None and (

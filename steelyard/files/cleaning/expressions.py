@@ -93,6 +93,10 @@ def columns_in(expression: str, user: str) -> list[str]:
     return list(dict.fromkeys(names))
 
 
+def looks_across_rows(expression: str) -> bool:
+    return any(node.get("class") == "WINDOW" for node in _nodes(_parse(expression)))
+
+
 def _typed(column: pa.Array) -> pa.Array:
     """Text that is all numbers, as numbers, unless that would lose digits."""
     if pa.types.is_floating(column.type):

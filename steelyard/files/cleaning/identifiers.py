@@ -67,7 +67,7 @@ def check_ids(table: Table, ids: Ids) -> None:
     problems = Problems()
     for name, column in ids.items():
         if column.null_count:
-            rows = [table.row(p) for p in np.flatnonzero(flags(column.is_null()))[:5]]
+            rows = [table.row_name(p) for p in np.flatnonzero(flags(column.is_null()))[:5]]
             problems.add(
                 f"The id column '{name}' of {table.origin} is blank in row "
                 f"{listing(rows, total=column.null_count)}. Give every unit an id."
@@ -88,7 +88,7 @@ def _repeats(table: Table, ids: Ids) -> list[str]:
     if not repeated.size:
         return []
     entries = [
-        f"{id_label(ids, same[0])} (rows {listing(list(map(table.row, same)))})"
+        f"{id_label(ids, same[0])} (rows {listing(list(map(table.row_name, same)))})"
         for same in (units[keys == key].tolist() for key in repeated[:5])
     ]
     names = ", ".join(f"'{name}'" for name in ids)

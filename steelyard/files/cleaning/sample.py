@@ -11,6 +11,7 @@ from steelyard.errors import Problems, SteelyardError
 from steelyard.files.cleaning.columns import Columns, condition
 from steelyard.files.cleaning.expressions import columns_in
 from steelyard.files.cleaning.identifiers import as_ids, as_part_of_ids, check_ids, id_label
+from steelyard.files.cleaning.row_filter import WHERE, filtered
 from steelyard.files.cleaning.values import (
     as_categories,
     parse_numbers,
@@ -52,7 +53,7 @@ class Sample(Units):
         return self.source.origin if self.source else "the sample"
 
     def describe(self, unit: int) -> str:
-        row = f" (row {self.source.row(unit)})" if self.source else ""
+        row = f" (row {self.source.row_name(unit)})" if self.source else ""
         return f"{id_label(self.ids, int(unit)) or 'with no id'}{row}"
 
     def _column(self, name: str) -> pa.Array:
@@ -79,6 +80,9 @@ def _operands(recipe: Recipe) -> list[str]:
     for _, expression, user in recipe.derived():
         with problems.collect():
             names += columns_in(expression, user)
+    if recipe.sample and recipe.sample.where:
+        with problems.collect():
+            names += columns_in(recipe.sample.where, WHERE)
     problems.refuse()
     return names
 
@@ -97,7 +101,14 @@ def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> tuple[Samp
         raise SteelyardError(f"{table.origin} has no rows of data.")
     numeric = [*recipe.number_columns(), *_operands(recipe)]
     found, id_columns = Columns(table, recipe.sample or SourceSettings(), numeric), recipe.design.id
+    ready: dict[str, pa.Array] = {}
+    if recipe.sample and recipe.sample.where:
+        found, ready = filtered(found, recipe, recipe.sample.where)
+        table = found.table
     for name, expression, user in recipe.derived():
+        if name in ready:
+            found.derived[name] = ready[name]
+            continue
         with problems.collect():
             found.derive(name, expression, user)
             if name not in recipe.derive:
@@ -107,9 +118,10 @@ def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> tuple[Samp
     def read(name: str, role: str) -> pa.Array:
         if role == "numbers":
             return pa.array(found.numbers(name), from_pandas=True)
+        if (name,) == id_columns:
+            return as_ids(table, name, plain(found.as_written(name)))
         if name in id_columns:
-            reader = as_ids if len(id_columns) == 1 else as_part_of_ids
-            return reader(table, name, plain(found.codes(name)))
+            return as_part_of_ids(table, name, plain(found.codes(name)))
         if role == "either" and not (parsed := parse_numbers(found.values(name)))[1].any():
             return pa.array(parsed[0], from_pandas=True)
         return to_codes(found.codes(name))
@@ -132,7 +144,7 @@ def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> tuple[Samp
         problems.refuse()
     with problems.collect():
         check_ids(table, sample.ids)
-    return sample, table.notes + found.notation.notes + sorted(set(found.notes))
+    return sample, table.notes + found.notation_notes + sorted(set(found.notes))
 
 
 def _check_names(names: Iterable[str]) -> None:

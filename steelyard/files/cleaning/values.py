@@ -80,7 +80,7 @@ def to_numbers(table: Table, name: str, column: pa.Array) -> Vector:
     values, wrong = parse_numbers(column)
     if wrong.any():
         found = np.flatnonzero(wrong)
-        entries = [f"'{column[int(p)].as_py()}' in row {table.row(p)}" for p in found[:5]]
+        entries = [f"'{column[int(p)].as_py()}' in row {table.row_name(p)}" for p in found[:5]]
         remedy = "Correct it, leave it blank, or list it under the file's `missing`."
         if (
             re.fullmatch(r"[\d.,]+ [a-z]{1,4}", str(column[int(found[0])].as_py()))

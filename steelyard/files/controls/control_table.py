@@ -212,7 +212,7 @@ def read_controls(
         found.derived = {name: found.codes(name).filter(kept) for name in found.derived}
     return _rows(
         found, settings, names, percentages
-    ), table.notes + found.notation.notes + found.notes
+    ), table.notes + found.notation_notes + found.notes
 
 
 def _without_remarks(

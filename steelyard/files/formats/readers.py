@@ -10,7 +10,7 @@ from steelyard.errors import SteelyardError, listing, suggestion
 from steelyard.files.cleaning.values import from_series, is_blank
 from steelyard.files.formats.decoding import check_exists, reading
 from steelyard.files.table import Table, Wanted, check_rows, find_column, whole
-from steelyard.schemas.sources import SourceSettings
+from steelyard.schemas.sources import SampleSettings, SourceSettings
 
 _SIGNATURES = {
     b"PAR1": "Parquet",
@@ -60,7 +60,15 @@ def read_file(
     settings = settings or SourceSettings()
     with reading(path):
         _check_settings(settings, form := _format_of(path), path.name)
-        if form == "text":
+        if isinstance(settings, SampleSettings) and settings.positions:
+            from steelyard.files.formats.fixed_width import read_fixed_width
+
+            if form != "text":
+                raise SteelyardError(
+                    f"`positions` does not apply to {path.name}, which is {form} data."
+                )
+            table = read_fixed_width(path, settings, wanted)
+        elif form == "text":
             from steelyard.files.formats.delimited import read_delimited
 
             table = read_delimited(path, settings, wanted)

@@ -24,19 +24,19 @@ class _Observer:
 
     def __init__(self, chain: Chain) -> None:
         cells, design = chain.cells, chain.design
-        self.counts = cells.by_factor(1.0)
+        self.counts = cells.by_factor(1.0 * (design.base_weights > 0))
         self.squares = cells.by_factor(design.base_weights**2)
         self.by_status = matrix(
             chain.status.codes, chain.factor_rows, design.base_weights, (4, cells.base.shape[1])
         )
-        self.carrying = chain.carrying[cells.members]
+        self.carrying = cells.totals(1.0 * chain.carrying) > 0
         self.step = chain.stages[-1].step if chain.stages else None
         if self.step:
             self.sums = cells.sums[-1]
 
     def __call__(self, state: Pass) -> Diagnostics:
         weights, factors = state.base * state.adjustments, state.replicate_factors
-        units = self.counts @ (factors > 0).astype(float)
+        units = self.counts @ (factors != 0).astype(float)
         copies = self.carrying @ (self.counts @ factors)
         squares = ((self.squares @ factors) * state.adjustments**2).sum(axis=0)
         total = weights.sum(axis=0)
@@ -44,7 +44,8 @@ class _Observer:
             "units": self.carrying @ units,
             "weight_sum": total,
             "kish": quotient(copies * squares, total**2, np.nan),
-            "negative_weights": (units * (weights < 0)).sum(axis=0),
+            # A supplied replicate may be negative from the start, which is no step's doing.
+            "negative_weights": (units * (state.adjustments < 0)).sum(axis=0),
             "missing_weights": (units * ~np.isfinite(weights)).sum(axis=0),
             "response_rate": response_rate(self.by_status @ factors),
         }

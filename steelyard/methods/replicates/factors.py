@@ -38,6 +38,11 @@ class Replicates:
         """Whether they hold the finite population correction."""
         return self.settings is None or self.settings.fpc
 
+    @property
+    def go_negative(self) -> bool:
+        """Only supplied replicates can."""
+        return self.method == "supplied" and bool(self.levels.min() < 0)
+
     def __len__(self) -> int:
         return self.scales.size
 

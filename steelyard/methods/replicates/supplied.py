@@ -1,12 +1,15 @@
 """Replicates whose base weights, or factors, are columns of the sample."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from steelyard.errors import SteelyardError
-from steelyard.methods.arrays import Vector, representatives
+from steelyard.methods.arrays import Vector
 from steelyard.methods.replicates.factors import Replicates, check_size
 from steelyard.methods.sampling.design import Design
 from steelyard.methods.sampling.units import Units
+from steelyard.schemas.advice import in_recipe, in_sql
 from steelyard.schemas.sample_design import ReplicateSettings
 
 _SAME = 1e-9
@@ -15,20 +18,20 @@ _NEGLIGIBLE, _SPREADS = 0.002, 3
 
 
 def supplied(design: Design, settings: ReplicateSettings, units: Units) -> Replicates:
-    columns, first = settings.number_columns(), representatives(design.psu)
-    check_size(len(columns), first.size, "Supply fewer.")
-    everyone = np.ones(len(units), dtype=bool)
-    given = [units.complete_numbers(column, everyone, "`replicates`") for column in columns]
-    divisor = np.ones(len(units)) if settings.factors else design.base_weights
+    columns, weighted = settings.number_columns(), design.base_weights > 0
+    check_size(len(columns), len(design.psus), "Supply fewer.")
+    given = [units.complete_numbers(column, weighted, "`replicates`") for column in columns]
+    if not (settings.factors or weighted.all()):
+        _check_weightless(design, columns, units)
+    divisor = np.where(weighted & (not settings.factors), design.base_weights, 1.0)
     shares = design.base_weights / design.base_weights.sum()
     _check_scale(np.array([values / divisor @ shares for values in given]), settings)
-    factors = np.empty((len(columns), first.size))
+    # A unit with no weight says nothing of its PSU's factor. A PSU of such units keeps 1.
+    factors = np.ones((len(columns), len(design.psus)))
     for position, (column, values) in enumerate(zip(columns, given, strict=True)):
         own = values / divisor
-        if (own < 0).any():
-            raise SteelyardError(f"Replicate '{column}' is negative for {units.name(own < 0)}.")
-        factors[position] = own[first]
-        if (split := np.abs(own - own[first][design.psu]) > _SAME).any():
+        factors[position, design.psu[weighted]] = own[weighted]
+        if (split := weighted & (np.abs(own - factors[position, design.psu]) > _SAME)).any():
             raise SteelyardError(
                 f"Replicate column '{column}' does not treat {units.name(split)} as it does the "
                 "rest of the PSU. If its weights are rounded or already adjusted, leave `psu` out "
@@ -44,6 +47,19 @@ def supplied(design: Design, settings: ReplicateSettings, units: Units) -> Repli
         settings.centre,
         [f"column {column}" for column in columns],
     )
+
+
+def _check_weightless(design: Design, columns: Sequence[str], units: Units) -> None:
+    """A replicate is held as a factor on the base weight, and no factor makes something of 0."""
+    for column in columns:
+        if (stray := (design.base_weights == 0) & (np.abs(units.numbers(column)) > 0)).any():
+            tiny = in_recipe(f"greatest({in_sql(design.settings.weight or '')}, 1e-9)")
+            raise SteelyardError(
+                f"Replicate column '{column}' gives weight to {units.name(stray)}, whose base "
+                "weight is 0. See that `weight` names the weight that they replicate. If it does, "
+                f"add `derive: {{tiny_weight: {tiny}}}` and use `weight: tiny_weight`; those "
+                "units then count in `n`."
+            )
 
 
 def _check_scale(ratios: Vector, settings: ReplicateSettings) -> None:

@@ -9,6 +9,7 @@ from steelyard.errors import Problems, SteelyardError, figure, listing
 from steelyard.methods.arrays import Index, Sparse, Vector, representatives, summing, varies_within
 from steelyard.methods.sampling.strata import Strata
 from steelyard.methods.sampling.units import Crossing, Units
+from steelyard.schemas.advice import frame_size_from, in_recipe, in_sql
 from steelyard.schemas.sample_design import DesignSettings
 
 _USER = "`design`"
@@ -78,6 +79,7 @@ def build_design(units: Units, settings: DesignSettings) -> Design:
         sizes = np.bincount(stratum_of_psu)
         frame_sizes = np.full(sizes.size, np.inf)
         if settings.frame_size:
+            _refuse_fractions(units, settings, settings.frame_size)
             frame_sizes = _frame_sizes(units, settings.frame_size, crossing.codes, labels, sizes)
         keys = [crossing.key(stratum) for stratum in range(len(crossing))]
         strata = Strata(
@@ -90,7 +92,7 @@ def build_design(units: Units, settings: DesignSettings) -> Design:
             probabilities.append(_probabilities(units, column))
     if settings.weight:
         with problems.collect():
-            weights = units.positive_numbers(settings.weight, everyone, "The base weight")
+            weights = _base_weights(units, settings.weight)
     problems.refuse()
     if probabilities:
         weights = 1 / np.prod(probabilities, axis=0)
@@ -100,6 +102,28 @@ def build_design(units: Units, settings: DesignSettings) -> Design:
             expansions = stage.strata.frame_sizes / stage.strata.sizes
             weights = weights * expansions[stage.strata.of[stage.of]]
     return Design(weights, psus, strata, probabilities, settings, later)
+
+
+def _base_weights(units: Units, column: str) -> Vector:
+    weights = units.numbers(column)
+    needs = f"The base weight needs column '{column}'"
+    if (blank := np.isnan(weights)).any():
+        raise SteelyardError(
+            f"{needs}, which is blank in {units.origin} for {units.name(blank)}. To keep such "
+            "units in the design with no weight, add "
+            f"`derive: {{filled_weight: {in_recipe(f'coalesce({in_sql(column)}, 0)')}}}` and use "
+            "`weight: filled_weight`. If they were not sampled, add "
+            f"`where: {in_recipe(f'{in_sql(column)} IS NOT NULL')}` under `sample`, beside `file`."
+        )
+    if (negative := weights < 0).any():
+        raise SteelyardError(
+            f"{needs} to be 0 or above, but in {units.origin} it is "
+            f"{listing(weights[negative][:5].tolist())} for {units.name(negative)}. Correct the "
+            "value."
+        )
+    if not weights.any():
+        raise SteelyardError(f"{needs} to be above 0 for some unit of {units.origin}.")
+    return weights + 0.0
 
 
 def _later_stages(
@@ -140,6 +164,15 @@ def _probabilities(units: Units, column: str) -> Vector:
             f"{units.name(values > 1)}. If the column holds weights, use `weight`."
         )
     return values
+
+
+def _refuse_fractions(units: Units, settings: DesignSettings, column: str) -> None:
+    values = units.numbers(column)
+    if ((values > 0) & (values <= 1)).all() and (values < 1).any():
+        advice = frame_size_from(column, settings.strata, settings.psu)
+        raise SteelyardError(
+            f"`frame_size` column '{column}' is never above 1, so it does not count PSUs. {advice}."
+        )
 
 
 def _frame_sizes(

@@ -1,0 +1,147 @@
+"""Several files as one table, their columns matched by name."""
+
+import filecmp
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from steelyard.errors import Problems, SteelyardError, counted, listing, suggestion
+from steelyard.files.cleaning.values import is_text, label_of, plain
+from steelyard.files.formats.readers import read_file
+from steelyard.files.table import Part, Table, Wanted, check_rows, find_column, name_key
+from steelyard.methods.sampling.codes import folded
+from steelyard.schemas.sources import SourceSettings
+
+STACKED = "the sample"
+_EXACT = 2**53
+
+Pieces = Sequence[tuple[Table, str]]
+"""One column in each file: the file's table, and what the column is called there."""
+
+
+def read_stacked(paths: Sequence[Path], wanted: Wanted, settings: SourceSettings) -> Table:
+    if len(paths) == 1:
+        return read_file(paths[0], "sample", wanted, settings)
+    tables, problems = [], Problems()
+    common = os.path.commonpath([path.absolute().parent for path in paths])
+    for path in paths:
+        with problems.collect():
+            tables.append(table := read_file(path, "sample", wanted, settings))
+            table.origin = path.absolute().relative_to(common).as_posix()
+            if not table.size:
+                raise SteelyardError(f"{table.origin} has no rows of data.")
+            check_rows(sum(table.size for table in tables), STACKED)
+    problems.refuse()
+    for one, other in combinations(paths, 2):
+        if filecmp.cmp(one, other, shallow=False):
+            how = "is named twice" if one.samefile(other) else f"is a copy of {one}"
+            raise SteelyardError(
+                f"The sample file {other} {how}, so its units would count twice. Name it once "
+                "under `file`."
+            )
+    return _stacked(tables, wanted, settings)
+
+
+def _stacked(tables: Sequence[Table], wanted: Wanted, settings: SourceSettings) -> Table:
+    sizes = [table.size for table in tables]
+    known = [set(map(name_key, table.header)) for table in tables]
+    stack = Table(STACKED, [], {}, sum(sizes))
+    stack.header = [n for n in tables[0].header if all(name_key(n) in keys for keys in known)]
+    stack.rows = np.concatenate([table.row_numbers() for table in tables])
+    stack.parts = [Part(table.origin, table.delimiter) for table in tables]
+    stack.part_of = np.repeat(np.arange(len(tables)), sizes)
+    files = [f"{table.origin} ({counted(table.size, 'row')})" for table in tables]
+    stack.notes = [f"The sample stacks {len(files)} files: {listing(files, limit=12)}."]
+    stack.notes += dict.fromkeys(note for table in tables for note in table.notes)
+    for name in wanted.names:
+        try:
+            if (pieces := _pieces(tables, name)) and pieces[0][1] not in stack.columns:
+                _add_column(stack, pieces, settings)
+        except SteelyardError as error:
+            # A derived column may take its place, so this waits until the column is read.
+            stack.faults[name_key(name)] = str(error)
+    return stack
+
+
+def _pieces(tables: Sequence[Table], name: str) -> Pieces:
+    """None, if no file has the column."""
+    found = [(table, find_column(name, table.header, table.origin)) for table in tables]
+    pieces = [(table, table.header[at]) for table, at in found if at is not None]
+    if pieces and (lacking := [table for table, at in found if at is None]):
+        raise SteelyardError(
+            f"Column '{name}' is in {pieces[0][0].origin}, but not in "
+            f"{listing([table.origin for table in lacking])}. Every file of the sample needs "
+            f"each column that the recipe uses, even if empty.{suggestion(name, lacking[0].header)}"
+        )
+    return pieces
+
+
+def _add_column(stack: Table, pieces: Pieces, settings: SourceSettings) -> None:
+    name = pieces[0][1]
+    stack.value_labels[name] = _value_labels(pieces, stack.notes)
+    stack.user_missing[name] = _user_missing(pieces, settings)
+    columns = [plain(table.columns[own]) for table, own in pieces]
+    for part, column in zip(stack.parts, columns, strict=True):
+        if not is_text(column):
+            part.typed.add(name)
+    if len({column.type for column in columns}) > 1:
+        columns = [_as_text(column, name) for column in columns]
+    stack.columns[name] = pa.concat_arrays(columns)
+
+
+def _as_text(column: pa.Array, name: str) -> pa.Array:
+    """Text holds any file's values exactly. Whole numbers are spelt as codes are."""
+    if pa.types.is_nested(column.type):
+        raise SteelyardError(f"Column '{name}' holds lists in some files, so it cannot be stacked.")
+    if not pa.types.is_floating(column.type):
+        return column.cast(pa.string())
+    column = column.cast(pa.float64())
+    is_whole = pc.and_(pc.equal(pc.floor(column), column), pc.less(pc.abs(column), float(_EXACT)))
+    digits = pc.if_else(is_whole, column, 0.0).cast(pa.int64()).cast(pa.string())
+    return pc.if_else(is_whole, digits, column.cast(pa.string()))
+
+
+def _value_labels(pieces: Pieces, notes: list[str]) -> dict[str, str]:
+    labels: dict[str, str] = {}
+    coded: dict[str, tuple[set[str], str]] = {}
+    for table, name in pieces:
+        own, by_label = table.value_labels.get(name, {}), defaultdict(set)
+        for code, label in own.items():
+            by_label[folded(label)].add(code)
+        for code, label in own.items():
+            codes, origin = coded.setdefault(folded(label), (by_label[folded(label)], table.origin))
+            if codes.isdisjoint(by_label[folded(label)]):
+                raise SteelyardError(
+                    f"Column '{name}' codes '{label}' as {min(codes)} in {origin}, but as {code} "
+                    f"in {table.origin}. Recode one of the files."
+                )
+            if folded(labels.setdefault(code, label)) != folded(label):
+                notes.append(
+                    f"Code {code} of '{name}' is labelled both '{labels[code]}' and, in "
+                    f"{table.origin}, '{label}'. It was read as one category."
+                )
+    return labels
+
+
+def _user_missing(pieces: Pieces, settings: SourceSettings) -> list[str]:
+    """A code that is missing in one file must not be a value in another."""
+    marked = {code: t.origin for t, name in pieces for code in t.user_missing.get(name, [])}
+    for table, name in pieces if marked else ():
+        listed = settings.missing
+        if isinstance(listed, dict):
+            listed = next((v for k, v in listed.items() if name_key(k) == name_key(name)), ())
+        held = plain(table.columns[name]).drop_null().unique().to_pylist()
+        values = {folded(label_of(value)) for value in held}
+        values -= set(map(folded, [*listed, *table.user_missing.get(name, [])]))
+        if disputed := [code for code in marked if folded(code) in values]:
+            raise SteelyardError(
+                f"Code {disputed[0]} of '{name}' means no value in {marked[disputed[0]]}, but is a "
+                f"value in {table.origin}. List it under `missing`, or recode one of the files."
+            )
+    return list(marked)
