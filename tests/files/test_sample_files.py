@@ -66,12 +66,15 @@ def test_faults_name_their_file(folder):
         "copy.csv": "id,w,y\n1,1,1\n2,1,1\n",
         "again.csv": "id,w,y\n3,1,1\n2,1,x\n",
         "lacks.csv": "id,w,yy\n3,1,1\n",
+        "summed.csv": "id,w,y\n3,1,1\nTotal,1,1\n",
         "empty.csv": "id,w,y\n",
     }.items():
         (folder / name).write_text(text)
     assert "named twice" in refused(["a.csv", "a.*"])
     assert "is a copy of" in refused(["a.csv", "copy.csv"])
     assert "empty.csv has no rows" in refused(["a.csv", "empty.csv"])
+    assert "summed.csv, row 3 has the id 'Total'" in refused(["a.csv", "summed.csv"])
+    assert totals(read({"file": ["a.csv", "summed.csv"], "where": "id <> 'Total'"})) == {"": 3}
     message = refused(["a.csv", "again.csv"])
     assert "2 (rows 3 of a.csv, 3 of again.csv)" in message
     assert "'x' in row 3 of again.csv" in message

@@ -133,8 +133,8 @@ def test_a_policy_with_no_other_stratum_to_use_is_refused(policy):
 @pytest.mark.parametrize(
     ("design", "values", "words"),
     [
-        ({"weight": "v"}, [1, 0, 1], "above 0"),
-        ({"weight": "v"}, [1, -2, 1], "above 0"),
+        ({"weight": "v"}, [0, 0, 0], "above 0"),
+        ({"weight": "v"}, [1, -2, 1], "0 or above"),
         ({"weight": "v"}, [1, None, 1], "blank"),
         ({"weight": None, "probability": "v"}, [0.5, 2, 0.5], "above 1"),
         ({"frame_size": "v"}, [9, 9, 8], "more than one value"),

@@ -10,6 +10,7 @@ from steelyard.errors import Problems, SteelyardError, listing
 from steelyard.files.cleaning.values import flags, is_text, label_of, to_codes
 from steelyard.files.table import Table
 from steelyard.methods.arrays import combine
+from steelyard.methods.sampling.codes import names_a_total
 
 Ids = Mapping[str, pa.Array]
 """Each column of the id, by its name."""
@@ -73,9 +74,22 @@ def check_ids(table: Table, ids: Ids) -> None:
                 f"{listing(rows, total=column.null_count)}. Give every unit an id."
             )
     first = next(iter(ids.values()))
+    if len(ids) == 1 and is_text(first):
+        problems.add(*_rows_of_totals(table, first))
     if problems.found or not pc.all(pc.less(first[:-1], first[1:])).as_py():
         problems.add(*_repeats(table, ids))
     problems.refuse()
+
+
+def _rows_of_totals(table: Table, ids: pa.Array) -> list[str]:
+    """A spreadsheet's sum below ids that are numbers would pass for one very heavy unit."""
+    words = np.flatnonzero(flags(pc.invert(pc.ascii_is_decimal(ids))))
+    if not 0 < words.size < len(ids) or not all(names_a_total(str(ids[int(w)])) for w in words):
+        return []
+    return [
+        f"{table.place(int(words[0]))} has the id '{ids[int(words[0])]}', so it looks like a row "
+        "of totals. Remove it, or drop it with `where` under `sample`."
+    ]
 
 
 def _repeats(table: Table, ids: Ids) -> list[str]:
