@@ -2,13 +2,18 @@
 
 import re
 from functools import partial
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from steelyard.schemas.model import Fraction, Model, Number, Texts, as_list
 
 NUMBERED = re.compile(r"\{n(?::0(\d))?\}")
+
+
+def _as_scales(value: Any) -> Any:
+    """A blank is left for `check_columns`, which can say what belongs there."""
+    return () if value is None else as_list(value)
 
 
 class ReplicateColumns(Model):
@@ -18,7 +23,7 @@ class ReplicateColumns(Model):
     """The factor of a PSU that would be left out; all moves shrink to match. Default: 0."""
     columns: Texts = ()
     """The supplied replicates' columns; or with `count` a pattern, such as rep_{n}."""
-    scale: Annotated[tuple[Fraction, ...], BeforeValidator(as_list)] = ()
+    scale: Annotated[tuple[Fraction, ...], BeforeValidator(_as_scales)] = ()
     """Their multiplier in the variance, such as 4/80: one for all, or one each."""
 
     def column_names(self) -> tuple[str, ...]:
@@ -40,6 +45,14 @@ class ReplicateColumns(Model):
             raise ValueError("give `columns`: a list, or a pattern such as rep_{n} with `count`")
         if self.fay is not None:
             self.refuse_keys("does not apply when `fay` gives the scale", "scale")
+        elif not self.scale:
+            count = len(self.column_names())
+            raise ValueError(
+                "give `scale`, the multiplier in the variance formula of the survey's "
+                f"documentation: usually 4/{count} for successive differences, {count - 1}/{count} "
+                f"for a jackknife, 1 for a paired one, and 1/{count} for BRR or a bootstrap. For "
+                "Fay's method give `fay` instead, such as 0.5"
+            )
         elif len(self.scale) not in (1, len(self.column_names())):
             raise ValueError(
                 "give `scale`, the variance's multiplier, as one number or one each; or `fay`"

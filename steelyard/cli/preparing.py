@@ -4,18 +4,21 @@ import os
 from argparse import Namespace
 from pathlib import Path
 
+from pydantic import ValidationError
+
 from steelyard.cli.options import refuse_options, store_of, survey_of
 from steelyard.cli.output import say, say_json
 from steelyard.errors import Problems, SteelyardError, counted, listing
 from steelyard.files.atomic_writes import write_text
-from steelyard.files.formats.readers import read_file
 from steelyard.files.recipe_file import load_survey
-from steelyard.files.table import Wanted
 from steelyard.gates.suites import check_gate_settings
 from steelyard.schemas.cycles import check_cycle
 from steelyard.schemas.json_schema import recipe_schema
 from steelyard.schemas.sources import SourceSettings
-from steelyard.survey.recipe_template import Draft
+from steelyard.survey.template import findings
+from steelyard.survey.template.examination import examine
+from steelyard.survey.template.guesses import Guesses
+from steelyard.survey.template.recipe_template import controls_text, recipe_text
 from steelyard.survey.weigh import weigh_survey
 
 
@@ -38,31 +41,63 @@ def check(arguments: Namespace) -> None:
     )
 
 
+def _source_settings(arguments: Namespace) -> SourceSettings:
+    try:
+        return SourceSettings(
+            sheet=arguments.sheet, table=arguments.table, encoding=arguments.encoding
+        )
+    except ValidationError as error:
+        detail = error.errors()[0]
+        reason = detail.get("ctx", {}).get("error", "this is empty")
+        raise SteelyardError(f"--{detail['loc'][0]}: {reason}.") from None
+
+
+def _say_findings(found: Guesses, files: list[Path], controls: str) -> None:
+    columns = findings.guessed(found)
+    say(f"Wrote {listing(files)}.")
+    for key, names in columns.items():
+        if names:
+            say(f"Guessed {key}: {listing(names, limit=4)}.")
+    if missing := [key for key, names in columns.items() if not names]:
+        say(f"Not found: {listing(missing)}.")
+    say(
+        *(f"Fill in {blank}." for blank in findings.blanks(found, controls)),
+        *findings.cautions(found),
+        f"Finish {files[0]} as its comments say, then run `steelyard check`.",
+    )
+
+
 def init(arguments: Namespace) -> None:
-    refuse_options(arguments, "a draft stores nothing", "store")
+    refuse_options(arguments, "`init` stores nothing", "store")
     recipe, sample = survey_of(arguments), Path(arguments.sample)
-    settings = SourceSettings(sheet=arguments.sheet, table=arguments.table)
-    draft = Draft(read_file(sample, "sample", Wanted(everything=True), settings))
+    if os.path.lexists(recipe):
+        raise SteelyardError(f"{recipe} already exists. Move it, or name another `--survey`.")
+    settings = _source_settings(arguments)
+    found = examine(sample, settings)
     controls, schema = recipe.with_name("controls.csv"), recipe.with_name("recipe.schema.json")
-    if controls.exists():
+    if os.path.lexists(controls):
         controls = recipe.with_name("controls_template.csv")
+    if found.margins and os.path.lexists(controls):
+        raise SteelyardError(f"{controls} already exists. Move it, or use another folder.")
     source = settings.model_copy(
         update={"file": Path(os.path.relpath(sample, recipe.parent)).as_posix()}
     )
     name = recipe.absolute().parent.name or "survey"
-    texts = {recipe: draft.recipe(name, source, controls.name, schema.name)}
-    if draft.margins:
-        texts[controls] = draft.controls()
-    if taken := [path for path in texts if path.exists()]:
-        raise SteelyardError(f"{taken[0]} already exists. Move it, or name another `--survey`.")
-    if not schema.exists():
+    texts = {recipe: recipe_text(found, name, source, controls.name, schema.name)}
+    if found.margins:
+        texts[controls] = controls_text(found)
+    if not os.path.lexists(schema):
         texts[schema] = recipe_schema()
     for path, text in texts.items():
         write_text(path, text)
     if arguments.json:
-        say_json({"files": list(texts)})
-    else:
-        say(
-            f"Wrote {listing(list(texts))}.",
-            f"Finish {recipe} as its comments say, then run `steelyard check`.",
+        say_json(
+            {
+                "files": list(texts),
+                "guessed": findings.guessed(found),
+                "fill_in": findings.blanks(found, controls.name),
+                "notes": findings.cautions(found),
+            }
         )
+    else:
+        _say_findings(found, list(texts), controls.name)

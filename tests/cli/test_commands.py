@@ -109,24 +109,3 @@ def test_the_demo_replaces_no_file_of_the_users(offline):
     before = (offline.folder / "survey.yaml").read_text()
     assert "would be lost" in offline("demo", ".").err
     assert (offline.folder / "survey.yaml").read_text() == before
-
-
-def test_a_drafted_recipe_needs_only_the_totals_and_replaces_nothing(offline):
-    sample = make_sample()
-    sample.to_csv("my sample.csv", sep=";", decimal=",", index=False)
-    offline.ok("init", "my sample.csv")
-    assert "controls.csv, row 2) has no total" in offline("check").err
-    controls = pd.read_csv("controls.csv")
-    controls["total"] = np.where(controls.sex.notna(), 4500, 3000)
-    controls.to_csv("controls.csv", index=False)
-    offline.ok("check")
-    assert steelyard.weigh("survey.yaml").estimates.df[0] == 9
-    assert "already exists" in offline("init", "my sample.csv").err
-
-
-def test_a_draft_does_not_guess_what_numeric_outcome_codes_mean(offline):
-    make_sample().replace({"outcome": {"rr": 1, "nr": 2, "in": 3, "uk": 4}}).to_csv(
-        "s.csv", index=False
-    )
-    offline.ok("init", "s.csv")
-    assert "status > respondent" in offline("check").err

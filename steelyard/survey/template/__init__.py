@@ -1,0 +1,1 @@
+"""A first recipe, guessed from a sample's names, labels and values."""

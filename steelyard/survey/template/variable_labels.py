@@ -1,0 +1,15 @@
+"""The descriptions that SPSS, Stata and SAS keep of their columns."""
+
+from pathlib import Path
+
+from steelyard.files.formats.readers import _format_of
+
+
+def read_variable_labels(path: Path, encoding: str | None) -> dict[str, str]:
+    """For a file that has been read already. Other formats have none."""
+    from steelyard.files.formats.statistical_packages import _READERS
+
+    if (read := _READERS.get(_format_of(path))) is None:
+        return {}
+    about = read(str(path), metadataonly=True, encoding=encoding)[1]
+    return {name: label for name, label in about.column_names_to_labels.items() if label}
