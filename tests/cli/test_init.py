@@ -144,6 +144,13 @@ def test_rows_with_a_blank_or_a_negative_code_for_a_weight_count_for_nothing(off
     assert steelyard.weigh("survey.yaml").estimates.value[0] == pytest.approx(mean)
 
 
+def test_a_category_with_no_weight_gets_no_control(offline):
+    sample = pd.DataFrame({"wt": WEIGHTS * (ROWS % 3 > 0), "sex": np.resize([-1, 1, 2], SIZE)})
+    sample.to_csv("s.csv", index=False)
+    offline.ok("init", "s.csv")
+    assert Path("controls.csv").read_text() == "sex,total\n1,\n2,\n"
+
+
 def test_a_fixed_width_file_asks_for_its_positions(offline):
     lines = [f"{n:04}{w:8.3f}{y:7.2f}\n" for n, w, y in zip(ROWS, WEIGHTS, AMOUNTS, strict=True)]
     Path("s.txt").write_text("".join(lines))

@@ -3,13 +3,15 @@
 import csv
 import io
 
+import numpy as np
+
 from steelyard.files.sql import quoted
 from steelyard.files.table import name_key
 from steelyard.schemas.sample_design import STATUSES
 from steelyard.schemas.sources import SourceSettings
 from steelyard.survey.template.guesses import Guess, Guesses
 from steelyard.survey.template.outcome_codes import sort_codes
-from steelyard.survey.template.profiles import names
+from steelyard.survey.template.profiles import Profile, names
 from steelyard.survey.template.yaml_words import word, word_list, word_or_list
 
 _MOST_LISTED, _MOST_RIVALS = 200, 8
@@ -211,13 +213,21 @@ def recipe_text(
     return "\n".join(lines) + "\n"
 
 
+def _categories(found: Guesses, margin: Profile) -> list[str]:
+    """Those that some unit with weight is in, by their labels if these tell them apart."""
+    groups = margin.groups
+    for weight in found.weight.columns:
+        groups = groups[np.asarray(weight.numbers) > 0]
+    codes, meanings = margin.codes, list(margin.meanings.values())
+    spelt = meanings if len(set(meanings)) == len(meanings) else codes
+    return [spelt[group - 1] for group in np.unique(groups)]
+
+
 def controls_text(found: Guesses) -> str:
     """A row for each category of the margins, with no totals."""
     text = io.StringIO()
     table = csv.DictWriter(text, [*names(found.margins), "total"], lineterminator="\n")
     table.writeheader()
     for column in found.margins:
-        meanings = list(column.meanings.values())
-        categories = meanings if len(set(meanings)) == len(meanings) else column.codes
-        table.writerows({column.name: category} for category in categories)
+        table.writerows({column.name: category} for category in _categories(found, column))
     return text.getvalue()
