@@ -6,18 +6,29 @@ from pathlib import Path
 from prefect import flow
 from prefect.runtime import flow_run
 
+from steelyard.cluster.connection import shared_scheduler
 from steelyard.cluster.replicate_blocks import execution_on
 from steelyard.cluster.whole_cycles import Built, building_on
 from steelyard.errors import SteelyardError
 from steelyard.files.recipe_file import load_survey
 from steelyard.production.draft import Draft, StageFailed, drafting
-from steelyard.production.outcomes import Outcome, each_cycle, settle
+from steelyard.production.outcomes import Outcome, each_cycle, each_in_turn, settle
 from steelyard.production.request import Plan, Request
+from steelyard.production.succession import cycles_before
 from steelyard.schemas.cycles import check_cycle, expand_cycles
 from steelyard.schemas.recipe import BASE, ESTIMATES, INPUT
 from steelyard.store.catalog import Store
 from steelyard.tasks.file_watch import await_inputs
-from steelyard.tasks.run_tasks import commit, compare, estimate, gate, ingest, report, weigh
+from steelyard.tasks.run_tasks import (
+    commit,
+    compare,
+    estimate,
+    gate,
+    hand_over,
+    ingest,
+    report,
+    weigh,
+)
 
 
 def pipeline(
@@ -36,6 +47,8 @@ def build(draft: Draft, request: Request) -> Plan:
     if plan.is_new and not draft.has_failed:
         with suppress(StageFailed):
             gate(draft, INPUT)
+            if draft.previous and draft.recipe.composites():
+                hand_over(draft)
             weigh(draft, BASE)
             gate(draft, BASE)
             for step, _ in draft.recipe.named_steps():
@@ -89,9 +102,15 @@ def backfill_flow(
 ) -> list[Outcome]:
     """Weight several cycles or ranges of months, exporting each into its own folder of `out`."""
     names, recipe = expand_cycles(cycles), str(Path(survey).absolute())
-    if dask is None or len(names) < 2:
-        return each_cycle(names, lambda c: cycle_flow(recipe, c, store, _folder(out, c), dask))
-    place = Store.at(store, survey)
+    place, builds_on = Store.at(store, survey), cycles_before(load_survey(recipe).recipe, names)
+    if dask is None or len(names) < 2 or builds_on:
+        with shared_scheduler(dask) as address:
+            return each_in_turn(
+                place,
+                names,
+                builds_on,
+                lambda c: cycle_flow(recipe, c, store, _folder(out, c), address),
+            )
     with building_on(dask, build, place, names, Request(recipe)) as wait_for:
         return each_cycle(
             names, lambda c: built_cycle_flow(c, str(place.folder), wait_for(c), _folder(out, c))
@@ -104,7 +123,8 @@ def monthly_flow(survey: str, store: str | None = None, out: str | None = None) 
     schedule = load_survey(survey).recipe.schedule
     cycle = schedule.cycle_at(flow_run.scheduled_start_time)
     delay = 60 * schedule.retry_minutes
-    await_inputs.with_options(retries=schedule.retries, retry_delay_seconds=delay)(survey, cycle)
+    patiently = await_inputs.with_options(retries=schedule.retries, retry_delay_seconds=delay)
+    patiently(survey, cycle, str(Store.at(store, survey).folder))
     return cycle_flow(survey, cycle, store, _folder(out, cycle))
 
 

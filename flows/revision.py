@@ -6,10 +6,12 @@ from pathlib import Path
 from prefect import flow
 from prefect.runtime import flow_run
 
+from steelyard.cluster.connection import shared_scheduler
 from steelyard.cluster.whole_cycles import building_on
 from steelyard.flows.cycle import build, built_cycle_flow, pipeline
-from steelyard.production.outcomes import Outcome, each_cycle
+from steelyard.production.outcomes import Outcome, each_cycle, each_in_turn
 from steelyard.production.request import Request, revision_request
+from steelyard.production.revision_plan import stored_succession
 from steelyard.store.catalog import Store
 from steelyard.tasks.run_tasks import find_changed_controls
 
@@ -24,7 +26,7 @@ def revision_flow(
     automatic: bool = False,
     dask: str | None = None,
 ) -> list[Outcome]:
-    """Make a new run of each stored cycle whose controls have changed.
+    """Make a new run of each stored cycle whose controls have changed, or that is stale.
 
     `automatic` is for runs that nobody watches: controls that look half written make no run.
     """
@@ -52,10 +54,15 @@ def revised_cycle_flow(
 
 def _revise(cycles: list[str], store: str, request: Request, dask: str | None) -> list[Outcome]:
     request = replace(request, batch=flow_run.id)
-    if dask is None or len(cycles) < 2:
-        return each_cycle(cycles, lambda cycle: revised_cycle_flow(cycle, store, request, dask))
+    place = Store(Path(store))
+    builds_on = stored_succession(place, cycles)
+    if dask is None or len(cycles) < 2 or builds_on:
+        with shared_scheduler(dask) as address:
+            return each_in_turn(
+                place, cycles, builds_on, lambda c: revised_cycle_flow(c, store, request, address)
+            )
     finish = built_cycle_flow.with_options(
         name=revised_cycle_flow.name, flow_run_name=revised_cycle_flow.flow_run_name
     )
-    with building_on(dask, build, Store(Path(store)), cycles, request) as wait_for:
+    with building_on(dask, build, place, cycles, request) as wait_for:
         return each_cycle(cycles, lambda cycle: finish(cycle, store, wait_for(cycle)))

@@ -5,7 +5,7 @@ CREATE TABLE runs (
     run VARCHAR, cycle VARCHAR, number INTEGER, survey VARCHAR, state VARCHAR, parent VARCHAR,
     reason VARCHAR, created_by VARCHAR, created_at VARCHAR, fingerprint VARCHAR,
     baseline VARCHAR, batch VARCHAR, reused VARCHAR[], stage_fingerprints VARCHAR[], warnings INTEGER,
-    sha256 VARCHAR
+    sha256 VARCHAR, previous VARCHAR, builds_on VARCHAR
 );
 CREATE TABLE publications (
     sequence INTEGER, cycle VARCHAR, run VARCHAR, reason VARCHAR, created_by VARCHAR,

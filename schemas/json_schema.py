@@ -13,7 +13,7 @@ from steelyard.schemas.step_entry import STEP_MODELS
 PUBLISHED = Path(__file__).with_name("recipe.schema.json")
 _SCALAR = {"type": ["string", "number", "boolean", "null"]}
 _SHORT = (
-    *("SampleSettings", "ControlsSettings", "TotalSettings", "CheckSettings"),
+    *("SampleSettings", "ControlsSettings", "TotalSettings", "CompositeTotal", "CheckSettings"),
     *(model.__name__ for model in STEP_MODELS.values() if model.shorthand),
 )
 """The sections for which a bare value may stand."""

@@ -1,5 +1,7 @@
 """The recipe as a whole."""
 
+import re
+from collections.abc import Sequence
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
@@ -8,6 +10,7 @@ from steelyard.errors import SteelyardError, suggestion
 from steelyard.schemas.checks import ChecksSettings
 from steelyard.schemas.estimates import EstimateSettings, ReleaseRule, VarianceName
 from steelyard.schemas.model import Model, Text, as_list
+from steelyard.schemas.panel import CompositeSettings, CompositeTotal, PanelSettings
 from steelyard.schemas.sample_design import DesignSettings, ReplicateSettings, StatusSettings
 from steelyard.schemas.schedule import ScheduleSettings
 from steelyard.schemas.sources import ControlsSettings, SampleSettings
@@ -28,6 +31,8 @@ class Recipe(Model):
     derive: dict[Text, Text] = {}
     """New columns, as DuckDB expressions. Each may use those before it."""
     design: DesignSettings
+    panel: PanelSettings | None = None
+    """For a survey whose cycles build on each other."""
     status: StatusSettings | None = None
     """Default: everyone responded."""
     steps: Annotated[tuple[StepEntry, ...], Field(max_length=100)] = ()
@@ -70,6 +75,67 @@ class Recipe(Model):
         if len(set(self.variance)) < len(self.variance):
             raise ValueError("`variance` lists an estimator twice")
         return self
+
+    @model_validator(mode="after")
+    def _panel_fits(self) -> Self:
+        composites = self.composites().values()
+        if composites and not (self.panel and self.panel.wave):
+            raise ValueError("`composite` needs a `panel`, with its `wave` and `entering`")
+        if self.panel and not composites:
+            self.panel.refuse_keys("applies only with a `composite`", "start_weight")
+        if self.panel:
+            self._check_links(self.panel)
+        return self
+
+    def _check_links(self, panel: PanelSettings) -> None:
+        if made := [name for name in panel.carried_columns() if name in self.derive]:
+            raise ValueError(f"`derive` and `carry` both make the column '{made[0]}'")
+        naming = {"`link`": self.link_columns() if self.follows_units() else ()}
+        if self.replicates and self.replicates.method == "bootstrap":
+            naming["`psu`"] = self.design.psu or naming["`link`"] or self.design.id
+        for key, columns in naming.items():
+            if self.numbers_rows(columns):
+                raise ValueError(
+                    f"in a `panel`, {key} must mean the same in every cycle, and a derived row "
+                    "number does not. Give `link` the columns that name a unit"
+                )
+
+    def numbers_rows(self, columns: Sequence[str]) -> bool:
+        """Whether any of them is derived from places in the file, and so names no one."""
+        numbered: list[str] = []
+        for name, expression in self.derive.items():
+            words = "|".join(["over", *map(re.escape, numbered)])
+            if re.search(rf"(?<!\w)({words})(?!\w)", re.sub("'[^']*'", "", expression), re.I):
+                numbered.append(name)
+        return not set(map(str.casefold, columns)).isdisjoint(map(str.casefold, numbered))
+
+    def names_psus(self) -> bool:
+        return not self.numbers_rows(self.design.psu or self.design.id)
+
+    def link_columns(self) -> tuple[str, ...]:
+        return (self.panel.link if self.panel else ()) or self.design.id
+
+    def linked_totals(self) -> list[CompositeTotal]:
+        """Those of the regression composites, which need each unit's value in the cycle before."""
+        composites = (c for c in self.composites().values() if c.method == "regression")
+        return [total for composite in composites for total in composite.totals]
+
+    def follows_units(self) -> bool:
+        """Whether units are linked to those of the cycle before."""
+        return bool(self.panel and (self.panel.link or self.panel.carry or self.linked_totals()))
+
+    def composites(self) -> dict[str, CompositeSettings]:
+        """By the step's name."""
+        steps = ((n, s) for n, s in self.named_steps() if isinstance(s, CalibrateSettings))
+        return {name: step.composite for name, step in steps if step.composite}
+
+    def for_cycle(self, cycle: str) -> Self:
+        """Only a panel's first cycle needs the column of `start_weight`."""
+        if not self.panel or self.panel.cycle_before(cycle) is None:
+            return self
+        return self.model_copy(
+            update={"panel": self.panel.model_copy(update={"start_weight": None})}
+        )
 
     def named_steps(self) -> list[tuple[str, StepSettings]]:
         """Each step with its name; a second unnamed `calibrate` is `calibrate_2`."""
@@ -117,7 +183,7 @@ class Recipe(Model):
 
     def _sections(self) -> list[Model]:
         steps = (entry.settings for entry in self.steps)
-        sections = [self.design, self.status, self.replicates, *steps, *self.estimates]
+        sections = [self.design, self.panel, self.status, self.replicates, *steps, *self.estimates]
         return [section for section in sections if section is not None]
 
     def category_columns(self) -> tuple[str, ...]:

@@ -6,7 +6,8 @@ CREATE TABLE run (
     run VARCHAR, cycle VARCHAR, number INTEGER, survey VARCHAR, state VARCHAR, parent VARCHAR,
     reason VARCHAR, created_by VARCHAR, created_at VARCHAR, fingerprint VARCHAR,
     baseline VARCHAR, batch VARCHAR, failed_stage VARCHAR, error VARCHAR, error_names_units BOOLEAN,
-    recipe VARCHAR, recipe_text VARCHAR
+    recipe VARCHAR, recipe_text VARCHAR, previous VARCHAR, builds_on VARCHAR, links VARCHAR,
+    draws VARCHAR
 );
 CREATE TABLE versions (package VARCHAR, version VARCHAR);
 CREATE TABLE inputs (role VARCHAR, file VARCHAR, sha256 VARCHAR);
@@ -24,7 +25,7 @@ CREATE TABLE controls (
 
 CREATE TABLE psus (psu INTEGER, label VARCHAR, stratum VARCHAR);
 CREATE TABLE unit_psus (unit INTEGER, psu INTEGER);
-CREATE TABLE replication (method VARCHAR, centre VARCHAR, df INTEGER);
+CREATE TABLE replication (method VARCHAR, centre VARCHAR, df INTEGER, lineage VARCHAR[]);
 CREATE TABLE replicates (replicate INTEGER, scale DOUBLE, description VARCHAR, codes UINTEGER[]);
 CREATE TABLE factor_levels (code UINTEGER, factor DOUBLE);
 CREATE VIEW replicate_factors AS
@@ -33,6 +34,13 @@ CREATE VIEW replicate_factors AS
         SELECT replicate, generate_subscripts(codes, 1) - 1 AS psu, unnest(codes) AS code
         FROM replicates
     ) JOIN factor_levels USING (code);
+
+-- In a panel: the bootstrap's draws, and what was taken from the cycle before.
+CREATE TABLE draws (replicate INTEGER, times UTINYINT[]);
+CREATE TABLE handover (cycle VARCHAR, lineage VARCHAR[], scales DOUBLE[], sizes DOUBLE[]);
+CREATE TABLE handed_totals (
+    stage VARCHAR, total INTEGER, domain VARCHAR[], final DOUBLE[], staying DOUBLE[]
+);
 
 CREATE TABLE stages (
     position INTEGER, stage VARCHAR, kind VARCHAR, ledger VARCHAR, fingerprint VARCHAR,
@@ -52,8 +60,13 @@ CREATE TABLE ledger (
 CREATE TABLE summaries (
     stage VARCHAR, replicate INTEGER, units INTEGER, weight_sum DOUBLE, kish DOUBLE,
     negative_weights INTEGER, missing_weights INTEGER, response_rate DOUBLE, min_factor DOUBLE,
-    max_factor DOUBLE, r_indicator DOUBLE, trimmed_share DOUBLE
+    max_factor DOUBLE, r_indicator DOUBLE, trimmed_share DOUBLE, link_rate DOUBLE
 );
+CREATE TABLE composite_effects (
+    stage VARCHAR, total VARCHAR, domain VARCHAR, direct DOUBLE, direct_se DOUBLE,
+    composite DOUBLE, composite_se DOUBLE, difference_se DOUBLE
+);
+CREATE TABLE wave_estimates (stage VARCHAR, total VARCHAR, wave VARCHAR, value DOUBLE, se DOUBLE);
 CREATE TABLE merges (stage VARCHAR, class VARCHAR, merged_with VARCHAR, reason VARCHAR);
 
 CREATE TABLE checks (
@@ -73,6 +86,15 @@ CREATE TABLE estimates (
 );
 CREATE TABLE stage_estimates (
     stage VARCHAR, name VARCHAR, domain VARCHAR, value DOUBLE, se DOUBLE, shortcut_se DOUBLE
+);
+-- What a series needs. Each list of totals has the full sample's, then each replicate's.
+CREATE TABLE estimate_totals (
+    request VARCHAR, name VARCHAR, domain VARCHAR, kind VARCHAR, coefficient DOUBLE,
+    numerators DOUBLE[], denominators DOUBLE[]
+);
+CREATE TABLE coordination (
+    lineage VARCHAR[], scales DOUBLE[], centre VARCHAR, has_later_variance BOOLEAN,
+    corrected_psus VARCHAR
 );
 CREATE TABLE influences (name VARCHAR, domain VARCHAR, psu INTEGER, share DOUBLE, shift DOUBLE);
 -- Each estimate once, with the first variance that the recipe lists.

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from steelyard.schemas.check_table import Rule, rule
 from steelyard.schemas.model import Model, Number, Positive, Text, Texts, as_list, present
+from steelyard.schemas.panel import CompositeSettings
 from steelyard.schemas.sample_design import StatusSettings
 from steelyard.schemas.step_settings import ClassStepSettings as ClassStepSettings
 from steelyard.schemas.step_settings import CollapseSettings as CollapseSettings
@@ -276,6 +277,8 @@ class CalibrateSettings(StepSettings):
     spread_unknown: Text | None = None
     """A category whose control is shared among the others, and whose units get no weight."""
     collapse: CollapseSettings | None = None
+    composite: CompositeSettings | None = None
+    """In a `panel`, totals of the cycle before that become further controls."""
     shares: bool | SharesSettings = False
     """The margins are shares: of the `overall` control, or else of the incoming weight."""
     rescale: bool | Annotated[float, Field(gt=0, lt=1)] = False
@@ -312,6 +315,10 @@ class CalibrateSettings(StepSettings):
             if any(total.of == CLUSTER for total in self.totals):
                 raise ValueError(f"`cluster_margins` keeps `of: {CLUSTER}`; rename that column")
             self.refuse_keys("does not apply with `cluster_margins`; give counts", "shares")
+        if self.composite and not (self.margins or self.overall):
+            raise ValueError(
+                "`composite` needs `margins` or `overall`, to give the population size"
+            )
         if within := self.shares_within:
             self.refuse_keys("does not apply, as each group keeps its own weight", "overall")
             if lacking := [by for by in self.margins if not set(within) <= set(by)]:
@@ -337,6 +344,7 @@ class CalibrateSettings(StepSettings):
             rule("max_factor"),
             rule("min_factor"),
             rule("max_factor_change"),
+            *(self.composite.rules if self.composite else ()),
         )
 
     @property
@@ -368,10 +376,16 @@ class CalibrateSettings(StepSettings):
         return (CLUSTER,) if set(by) in map(set, self.margins) else (CLUSTER, None)
 
     def category_columns(self) -> tuple[str, ...]:
-        return (*(column for by, _ in self.control_blocks() for column in by), *self.cluster)
+        crossed = (column for by, _ in self.control_blocks() for column in by)
+        return (
+            *crossed,
+            *self.cluster,
+            *(self.composite.category_columns() if self.composite else ()),
+        )
 
     def number_columns(self) -> tuple[str, ...]:
-        return present(*(total.of for total in self.totals), self.scale)
+        carried = self.composite.number_columns() if self.composite else ()
+        return present(*(total.of for total in self.totals), self.scale, *carried)
 
 
 def normalizations(steps: Sequence[StepSettings]) -> list[int]:

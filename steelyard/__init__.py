@@ -15,11 +15,22 @@ if TYPE_CHECKING:
     from steelyard.store.stored_run import StoredRun, open_run
     from steelyard.survey.change import change
     from steelyard.survey.result import Result
+    from steelyard.survey.series import series
     from steelyard.survey.weigh import weigh
 
 switch_off_telemetry()
 
-__all__ = ["Result", "SteelyardError", "StoredRun", "change", "open_run", "revise", "run", "weigh"]
+__all__ = [
+    "Result",
+    "SteelyardError",
+    "StoredRun",
+    "change",
+    "open_run",
+    "revise",
+    "run",
+    "series",
+    "weigh",
+]
 
 _HOMES = {
     "Result": "survey.result",
@@ -28,6 +39,7 @@ _HOMES = {
     "open_run": "store.stored_run",
     "revise": "orchestration.python_api",
     "run": "orchestration.python_api",
+    "series": "survey.series",
     "weigh": "survey.weigh",
 }
 __getattr__ = lazy_getattr(__name__, _HOMES)

@@ -16,8 +16,8 @@ def _is_late(_task: Any, _task_run: Any, state: Any) -> bool:
 
 
 @named_task("await inputs", retry_condition_fn=_is_late)
-def await_inputs(survey: str, cycle: str) -> None:
-    check_arrived(survey, cycle)
+def await_inputs(survey: str, cycle: str, store: str) -> None:
+    check_arrived(survey, cycle, Store(Path(store)))
 
 
 @named_task("look at controls")

@@ -10,10 +10,10 @@ from steelyard.production.ingest import start_run
 from steelyard.production.outcomes import Outcome
 from steelyard.production.request import Plan, Request
 from steelyard.production.revision_plan import cycles_to_revise, plan_revisions, start_revision
-from steelyard.production.stages import run_estimates, run_stage
+from steelyard.production.stages import run_estimates, run_stage, take_over
 from steelyard.progress import announce
 from steelyard.report.markdown import as_markdown
-from steelyard.schemas.recipe import ESTIMATES
+from steelyard.schemas.recipe import ESTIMATES, INPUT
 from steelyard.store.catalog import Store
 from steelyard.store.stored_run import StoredWeighting
 from steelyard.store.summary import summarise
@@ -33,6 +33,12 @@ def ingest(draft: Draft, request: Request) -> Plan:
         return start_revision(draft, request)
     announce(f"{draft.cycle}: reading")
     return start_run(draft, request)
+
+
+@named_task("totals of the cycle before")
+def hand_over(draft: Draft) -> None:
+    with draft.recording(INPUT):
+        take_over(draft)
 
 
 @named_task("{name}")

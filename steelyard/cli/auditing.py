@@ -19,6 +19,8 @@ _TITLES = {
     "sums": "The sums of weights behind its factors:",
     "merges": "Classes that were merged, and what they had:",
     "parameters": "The step's parameters:",
+    "composite": "The composite totals, beside those of the same step without them:",
+    "waves": "The totals as each wave alone would estimate them:",
     "checks": "Checks:",
 }
 _CHECK_COLUMNS = ("check_name", "scope", "observed", "bound", "threshold", "outcome")

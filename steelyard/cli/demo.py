@@ -28,7 +28,7 @@ def demo(arguments: Namespace) -> int:
             return say_outcomes(store, first, arguments.json)
         if not arguments.json:
             say_outcomes(store, first[-1:], as_json=False)
-            say("", "New population estimates arrive, and all three months are revised.", "")
+            say("", f"New population estimates for {MONTHS[0]} flow on to the later months.", "")
         revise_controls(folder)
         revised = revise_cycles(survey, [], store, "new population estimates")
     if status := say_revision(store, revised, arguments.json):

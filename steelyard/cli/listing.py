@@ -6,7 +6,7 @@ from steelyard.cli.options import store_of
 from steelyard.cli.output import say, say_json, say_table
 
 _COLUMNS = (
-    *("run", "cycle", "state", "published", "warnings", "parent", "reused"),
+    *("run", "cycle", "state", "published", "stale", "warnings", "parent", "previous", "reused"),
     *("created_at", "created_by", "reason"),
 )
 

@@ -50,7 +50,11 @@ def _parser() -> argparse.ArgumentParser:
     new.add_argument("--out", metavar="DIR", help="also export; several cycles get a folder each")
     new.add_argument("--dask", metavar="ADDRESS", help=_DASK)
 
-    new = command("revise", "revising", "rerun the stored cycles whose controls have changed")
+    new = command(
+        "revise",
+        "revising",
+        "rerun the stored cycles whose controls have changed, and those that build on them",
+    )
     new.add_argument("cycles", nargs="*", metavar="CYCLE", help=f"{_CYCLES} (default: all)")
     new.add_argument("--reason", metavar="TEXT", help="kept with each new run")
     new.add_argument("--dask", metavar="ADDRESS", help=_DASK)
@@ -87,6 +91,15 @@ def _parser() -> argparse.ArgumentParser:
     new = command("change", "over_time", "estimate the change between two cycles")
     new.add_argument("old", metavar="RUN", help=_RUN)
     new.add_argument("new", metavar="RUN")
+
+    new = command("series", "over_time", "show the estimates over time")
+    new.add_argument(
+        "cycles", nargs="*", metavar="CYCLE", help=f"{_CYCLES}, or a run (default: all)"
+    )
+    new.add_argument("--average", type=int, default=1, metavar="N", help="over the last N cycles")
+    new.add_argument("--change", type=int, default=0, metavar="N", help="since N cycles before")
+    new.add_argument("--published", action="store_true", help="use each cycle's official run")
+    new.add_argument("--out", metavar="PATH", help="write a table, or an .html page of charts")
 
     new = command("publish", "listing", "mark a run as its cycle's official one")
     new.add_argument("run", metavar="RUN", help=_RUN)

@@ -12,9 +12,11 @@ from steelyard.errors import Problems, SteelyardError, counted, listing
 from steelyard.files.atomic_writes import write_text
 from steelyard.files.recipe_file import load_survey
 from steelyard.gates.suites import check_gate_settings
+from steelyard.production.succession import run_before
 from steelyard.schemas.cycles import check_cycle
 from steelyard.schemas.json_schema import recipe_schema
 from steelyard.schemas.sources import SourceSettings
+from steelyard.store.stored_run import StoredWeighting
 from steelyard.survey.template import findings
 from steelyard.survey.template.examination import examine
 from steelyard.survey.template.guesses import Guesses
@@ -29,7 +31,9 @@ def check(arguments: Namespace) -> None:
         check_gate_settings(survey.recipe)
     with problems.collect():
         store.check_survey(survey.recipe.survey, [run["survey"] for run in store.runs()])
-    result = weigh_survey(survey, cycle, problems)
+    before = run_before(store, survey.recipe, cycle)
+    previous = StoredWeighting(store, before["run"]) if before else None
+    result = weigh_survey(survey, cycle, problems, previous=previous)
     if arguments.json:
         say_json({"cycle": cycle, "problems": [], "notes": result.notes})
         return

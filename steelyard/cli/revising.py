@@ -32,21 +32,23 @@ def revise(arguments: Namespace) -> int:
 
 
 def _say_plan(store: Store, survey: str, cycles: list[str], as_json: bool) -> int:
-    plans = [asdict(r) for r in plan_revisions(store, survey, cycles) if r.controls or r.problems]
+    plans = [r for r in plan_revisions(store, survey, cycles) if r.is_due or r.problems]
     if as_json:
-        say_json(plans)
+        say_json(list(map(asdict, plans)))
     elif not plans:
         say(_UNCHANGED)
     for plan in plans:
-        if plan["controls"] and not as_json:
+        if plan.is_due and not as_json:
+            reasons = [f"{counted(len(plan.controls), 'control')} changed"] if plan.controls else []
+            reasons += [f"it builds on {plan.follows}, which changes"] if plan.follows else []
             say(
-                f"{plan['cycle']}: {counted(len(plan['controls']), 'control')} changed. A new run "
-                f"would reuse {', '.join(plan['reused'])} from {plan['parent']}, and recompute "
-                f"{', '.join(plan['recomputed'])}."
+                f"{plan.cycle}: {', and '.join(reasons)}. A new run would reuse "
+                f"{', '.join(plan.reused) or 'nothing'} from {plan.parent}, and recompute "
+                f"{', '.join(plan.recomputed) or 'the estimates'}."
             )
-            say_table(plan["controls"], most=_MOST_CONTROLS)
+            say_table(plan.controls, most=_MOST_CONTROLS)
             say("")
-    return say_problems([plan | {"run": None} for plan in plans])
+    return say_problems([asdict(plan) | {"run": None} for plan in plans])
 
 
 def say_revision(store: Store, outcomes: Sequence[Outcome], as_json: bool) -> int:

@@ -70,3 +70,13 @@ def connected(address: str) -> Iterator["DaskTaskRunner"]:
                     f"The Dask worker {worker} has {'; '.join(differing)}. Install the same."
                 )
         yield runner
+
+
+@contextmanager
+def shared_scheduler(address: str | None) -> Iterator[str | None]:
+    """For cycles that follow each other, so that `local` workers are started only once."""
+    if address != "local":
+        yield address
+        return
+    with connected(address) as runner:
+        yield runner.client.scheduler.address

@@ -13,7 +13,8 @@ MONTHS = ("2026-09", "2026-10", "2026-11")
 
 
 def _controls(country: Country, revised: bool) -> str:
-    months = {cycle: country.controls(month, revised) for month, cycle in enumerate(MONTHS)}
+    """Only the first month is revised, so that the others follow through their composites."""
+    months = {c: country.controls(m, revised or m > 0) for m, c in enumerate(MONTHS)}
     table = pd.concat(months, names=["cycle"]).droplevel(1)
     return str(table.to_csv(lineterminator="\n"))
 

@@ -3,7 +3,7 @@
 import glob
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,9 @@ class Survey:
     recipe: Recipe
     folder: Path
     text: str
+
+    def for_cycle(self, cycle: str) -> "Survey":
+        return replace(self, recipe=self.recipe.for_cycle(cycle))
 
     def path(self, source: ControlsSettings, cycle: str) -> Path:
         return self._path(source.file, cycle)

@@ -10,7 +10,7 @@ from steelyard.files.sql import quoted
 from steelyard.files.table import whole
 from steelyard.methods.arrays import Index, Mask, Vector
 from steelyard.methods.sampling.codes import Categories
-from steelyard.schemas.recipe import BASE, Recipe
+from steelyard.schemas.recipe import Recipe
 from steelyard.schemas.sample_design import STATUSES
 from steelyard.store.database import Database
 from steelyard.store.restoring import stored_weights
@@ -65,12 +65,6 @@ class Passage:
     """The units that it is to set to 0. All others are to keep their weight."""
     incoming: Vector
     outgoing: Vector
-
-    def __post_init__(self) -> None:
-        """A unit whose base weight is 0 takes part in no step."""
-        weighted = self.evidence.weights(BASE) != 0
-        object.__setattr__(self, "receivers", self.receivers & weighted)
-        object.__setattr__(self, "donors", self.donors & weighted)
 
     @property
     def involved(self) -> Mask:

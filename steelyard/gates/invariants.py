@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from steelyard.gates.composite_controls import composite_gaps
 from steelyard.gates.control_totals import control_totals
 from steelyard.gates.declared import declared_gaps
 from steelyard.gates.evidence import Passage
@@ -149,6 +150,8 @@ def normalizing(settings: NormalizeSettings, passage: Passage) -> tuple[Classes,
 def _calibration(settings: CalibrateSettings, passage: Passage) -> Gaps:
     incoming, outgoing, units = passage.incoming, passage.outgoing, passage.receivers
     gaps = [gap for t in control_totals(settings, passage) for gap in t.gaps(outgoing, incoming)]
+    if settings.composite:
+        gaps += composite_gaps(settings.composite, passage)
     if settings.bounds:
         due = incoming * np.clip(quotient(outgoing, incoming), *settings.bounds)
         gaps += misplaced(one_class(units, "factors within `bounds`"), outgoing, due)

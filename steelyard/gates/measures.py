@@ -72,6 +72,13 @@ MEASURES = {
             / sum(weight) FROM final JOIN units USING (unit)""",
     "trimmed_share": """
         SELECT 'all units', replicate, trimmed_share FROM summaries WHERE stage = $stage""",
+    "link_rate": """
+        SELECT 'all units', 0, link_rate FROM summaries
+        WHERE stage = $stage AND replicate = 0 AND link_rate NOTNULL""",
+    "composite_drift": """
+        SELECT concat_ws(': ', total, nullif(domain, '')), 0,
+            abs(composite - direct) / difference_se
+        FROM composite_effects WHERE stage = $stage AND difference_se > 1e-7 * abs(direct)""",
     "not_estimable": "SELECT 'all estimates', 0, count(*) FILTER (se ISNULL) FROM estimates",
     "response_rate_change": "SELECT subject, 0, change FROM moves WHERE figure = 'response_rate'",
     **{

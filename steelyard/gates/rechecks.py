@@ -42,6 +42,9 @@ def step_gap(evidence: Evidence, stage: str) -> Measured:
     settings, passage = dict(evidence.recipe.named_steps())[stage], passage_through(evidence, stage)
     measured = _in_full_sample(step_gaps(settings, passage))
     if isinstance(settings, CalibrateSettings):
+        if settings.composite:
+            lines = replicates_against_ledger(evidence.run, stage)
+            measured += [line for line in lines if line[0].startswith("composite ")]
         return measured + against_controls(settings, passage)
     if isinstance(settings, NormalizeSettings):
         return measured + _against_factors(settings, passage)

@@ -54,13 +54,13 @@ def revise_cycles(
     current_checks: bool = False,
     dask: str | None = None,
 ) -> list[Outcome]:
-    """The outcomes of the cycles whose controls have changed."""
+    """The outcomes of the cycles whose controls have changed, and of those that build on them."""
     from steelyard.production.revision_plan import cycles_to_revise, plan_revisions
 
     request = revision_request(survey, reason, current_checks)
     announce("comparing controls")
     revisions = plan_revisions(store, request.survey, cycles)
-    if not any(revision.controls for revision in revisions):
+    if not any(revision.is_due for revision in revisions):
         return [Outcome(r.cycle, problems=tuple(r.problems)) for r in revisions if r.problems]
     with prefect_api():
         from steelyard.flows.revision import planned_revision_flow

@@ -32,12 +32,14 @@ def _controls(survey: Survey, cycles: list[str]) -> list[Path]:
     return sorted({survey.path(s, cycle) for s in survey.recipe.controls for cycle in cycles})
 
 
-def check_arrived(recipe: str, cycle: str) -> None:
+def check_arrived(recipe: str, cycle: str, store: Store) -> None:
     """Raises MissingInput while waiting could help. Bad data is left for the run to record."""
     from steelyard.production.ingest import check_no_newcomer, input_files
+    from steelyard.production.succession import run_before
     from steelyard.survey.inputs import load_controls
 
     survey = load_survey(recipe)
+    run_before(store, survey.recipe, cycle)
     files = input_files(survey, cycle, ("sample", "controls"))
     if not _is_quiet([Path(file["file"]) for file in files]):
         raise MissingInput(f"The inputs of {cycle} are still being written.")
@@ -50,7 +52,7 @@ def check_arrived(recipe: str, cycle: str) -> None:
 
 
 def newly_revised(recipe: str, store: Store) -> list[str]:
-    """The cycles whose controls have changed, unless that was announced within the hour."""
+    """The cycles that are due for revision, unless that was announced within the hour."""
     if not store.runs():
         return []
     # Watchers that overlap take turns, so that only the first announces a change.
@@ -70,7 +72,7 @@ def _newly_revised(recipe: str, store: Store) -> list[str]:
     revisions = plan_revisions(store, recipe, [])
     with storage(record), replacing(record) as temporary:
         temporary.write_text(state)
-    changed = [revision.cycle for revision in revisions if revision.controls]
+    changed = [revision.cycle for revision in revisions if revision.is_due]
     problems = [f"{r.cycle}: {problem}" for r in revisions for problem in r.problems]
     if problems and not changed:
         raise SteelyardError(*problems)

@@ -9,6 +9,7 @@ from typing import Self
 from steelyard.errors import MissingInput, SteelyardError, Unweightable
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.engine.sweep import Execution
+from steelyard.production.succession import stored_predecessor
 from steelyard.schemas.recipe import Recipe
 from steelyard.store.catalog import COMPLETED, FAILED, Store
 from steelyard.store.database import Database, StoreError
@@ -19,6 +20,7 @@ from steelyard.store.restoring import (
     stored_controls,
     stored_recipe,
 )
+from steelyard.store.stored_run import StoredWeighting
 from steelyard.store.verdicts import failure_messages
 
 
@@ -54,7 +56,14 @@ class Draft:
     @cached_property
     def fingerprints(self) -> dict[str, str]:
         hashes = stored_column_hashes(self.run)
-        return fingerprints(self.recipe, hashes, stored_controls(self.run))
+        before = stored_predecessor(self.run)
+        return fingerprints(self.recipe, hashes, stored_controls(self.run), before)
+
+    @cached_property
+    def previous(self) -> StoredWeighting | None:
+        """The run that this one of a panel builds on."""
+        name = self.run.value("SELECT previous FROM run")
+        return StoredWeighting(self.store, name) if name else None
 
     def chain(self) -> Chain:
         """The stages that are stored so far."""

@@ -2,6 +2,7 @@
 
 import platform
 from contextlib import suppress
+from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 
@@ -15,14 +16,16 @@ from steelyard.methods.variance.applicability import check_variances
 from steelyard.methods.version import METHODS_VERSION
 from steelyard.production.draft import Draft, StageFailed
 from steelyard.production.request import Plan, Request
+from steelyard.production.succession import predecessor
 from steelyard.schemas.recipe import ESTIMATES, INPUT
 from steelyard.store.catalog import COMPLETED, signature
 from steelyard.store.database import Row
-from steelyard.store.fingerprints import digest
+from steelyard.store.fingerprints import Predecessor, digest
 from steelyard.store.saving import save_controls, save_notes, save_sample
 from steelyard.survey.assembly import fit_full_sample
 from steelyard.survey.inputs import load_inputs
 from steelyard.survey.notes import input_notes
+from steelyard.survey.predecessor import check_predecessor
 
 _PACKAGES = ("steelyard", "numpy", "scipy", "pyarrow", "duckdb", "prefect", "great_expectations")
 
@@ -78,7 +81,12 @@ def check_unchanged(files: list[Row]) -> None:
 
 
 def begin(
-    draft: Draft, survey: Survey, request: Request, files: list[Row], parent: str | None = None
+    draft: Draft,
+    survey: Survey,
+    request: Request,
+    files: list[Row],
+    before: Predecessor | None,
+    parent: str | None = None,
 ) -> None:
     """Name the run, and record where it comes from."""
     runs, recipe, cycle = draft.store.runs(), survey.recipe, draft.cycle
@@ -99,6 +107,8 @@ def begin(
             recipe.to_json(), [f["sha256"] for f in files], version("steelyard"), METHODS_VERSION
         ),
     }
+    if before:
+        row |= asdict(before) | {"fingerprint": digest(row["fingerprint"], before.builds_on)}
     draft.run.insert_rows("run", [row | signature()])
     draft.run.insert_rows("inputs", files)
     versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
@@ -129,19 +139,26 @@ def plan_for(draft: Draft) -> Plan:
 
 def start_run(draft: Draft, request: Request) -> Plan:
     """Fill the draft from the cycle's sample and controls."""
-    survey = checked_survey(request.survey)
+    survey = checked_survey(request.survey).for_cycle(draft.cycle)
+    before = predecessor(draft.store, survey.recipe, draft.cycle)
     files = input_files(survey, draft.cycle, ("sample", "controls"))
-    begin(draft, survey, request, files)
-    with suppress(StageFailed), draft.recording(INPUT):
-        _read(draft, survey)
+    begin(draft, survey, request, files, before)
+    check_predecessor(survey.recipe, draft.cycle, draft.previous)
+    read_inputs(draft, survey)
     check_unchanged(files)
     check_no_newcomer(survey, draft.cycle, files)
     return plan_for(draft)
 
 
+def read_inputs(draft: Draft, survey: Survey) -> None:
+    """Inputs that are refused make the draft a failed run."""
+    with suppress(StageFailed), draft.recording(INPUT):
+        _read(draft, survey)
+
+
 def _read(draft: Draft, survey: Survey) -> None:
     recipe, problems = survey.recipe, Problems()
-    inputs = load_inputs(survey, draft.cycle, problems)
+    inputs = load_inputs(survey, draft.cycle, problems, previous=draft.previous)
     with problems.collect():
         status = overall_status(inputs.sample, recipe)
     if problems.found:

@@ -1,9 +1,10 @@
 """What a flow reports for each cycle."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from steelyard.errors import SteelyardError
+from steelyard.schemas.cycles import cycle_order
 from steelyard.store.catalog import FAILED, Store
 from steelyard.store.database import Row
 from steelyard.store.summary import summarise
@@ -48,6 +49,30 @@ def each_cycle(cycles: Sequence[str], work: Callable[[str], Outcome]) -> list[Ou
             outcomes += failed_outcomes(cycle, error)
     _raise_if_failed(outcomes)
     return outcomes
+
+
+def each_in_turn(
+    store: Store,
+    cycles: Sequence[str],
+    builds_on: Mapping[str, str],
+    work: Callable[[str], Outcome],
+) -> list[Outcome]:
+    """As `each_cycle`, but a cycle that fails holds back those that build on it."""
+    failed: dict[str, str] = {}
+
+    def unless_held_back(cycle: str) -> Outcome:
+        if cause := failed.get(builds_on.get(cycle, "")):
+            failed[cycle] = cause
+            raise SteelyardError(f"It is held back, as it builds on {cause}, which failed.")
+        try:
+            return work(cycle)
+        except SteelyardError as error:
+            run = failed_outcomes(cycle, error)[0].run
+            if run is None or store.find(run)["state"] == FAILED:  # Not if only its export failed.
+                failed[cycle] = cycle
+            raise
+
+    return each_cycle(sorted(cycles, key=cycle_order) if builds_on else cycles, unless_held_back)
 
 
 def failed_outcomes(cycle: str, error: SteelyardError) -> list[Outcome]:

@@ -1,7 +1,8 @@
-"""Reweighting stored cycles whose controls have changed."""
+"""Reweighting stored cycles whose controls have changed, and those that build on them."""
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -12,14 +13,15 @@ from steelyard.methods.calibration.controls import Control
 from steelyard.methods.sampling.fieldwork import overall_status, status_notes
 from steelyard.methods.variance.applicability import check_variances
 from steelyard.production.draft import Draft
-from steelyard.production.ingest import begin, check_unchanged, input_files, plan_for
+from steelyard.production.ingest import begin, check_unchanged, input_files, plan_for, read_inputs
 from steelyard.production.request import Plan, Request
+from steelyard.production.succession import predecessor, stored_predecessor
 from steelyard.report.comparison import control_changes
-from steelyard.schemas.cycles import expand_cycles
+from steelyard.schemas.cycles import expand_cycles, split_run
 from steelyard.schemas.recipe import Recipe
-from steelyard.store.catalog import COMPLETED, Store
+from steelyard.store.catalog import COMPLETED, Store, why_stale
 from steelyard.store.database import Database, Row, StoreError
-from steelyard.store.fingerprints import fingerprints
+from steelyard.store.fingerprints import Predecessor, fingerprints
 from steelyard.store.restoring import (
     stored_column_hashes,
     stored_controls,
@@ -29,6 +31,7 @@ from steelyard.store.restoring import (
 from steelyard.store.saving import copy_sample, replace_status, save_controls, save_notes
 from steelyard.survey.inputs import is_used, load_controls
 from steelyard.survey.notes import control_notes
+from steelyard.survey.predecessor import check_predecessor
 
 _LONG_ENOUGH = 600.0
 """Seconds after which a file that lacks its last line break is taken to be finished."""
@@ -44,6 +47,12 @@ class Revision:
     reused: list[str] = field(default_factory=list)
     recomputed: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
+    follows: str | None = None
+    """The cycle before, where a change in that one is a reason to revise this."""
+
+    @property
+    def is_due(self) -> bool:
+        return bool(self.controls or self.follows) and not self.problems
 
 
 def stored_cycles(store: Store, cycles: Sequence[str]) -> list[str]:
@@ -62,16 +71,34 @@ def _parent(store: Store, cycle: str) -> Row | None:
     return next(reversed([run for run in runs if run["state"] == COMPLETED] or runs), None)
 
 
+def stored_succession(store: Store, cycles: Sequence[str]) -> dict[str, str]:
+    """For each of the cycles whose run builds on another cycle, that one."""
+    before = {run["cycle"]: run["previous"] for run in store.runs()}
+    return {cycle: split_run(before[cycle])[0] for cycle in cycles if before.get(cycle)}
+
+
+@dataclass
+class _Examined:
+    revision: Revision
+    survey: Survey
+    """With the recipe that the revision would follow."""
+    controls: list[Control] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    """Of the controls' reader."""
+    before: Predecessor | None = None
+    """What the parent built on."""
+
+
 def _examine(
-    store: Store, current: Survey, cycle: str, current_checks: bool = False
-) -> tuple[Revision, Survey, list[Control], list[str]]:
-    """The revision, the recipe that it would follow, the new controls and their reader's notes."""
+    store: Store, current: Survey, cycle: str, current_checks: bool = False, follows: bool = False
+) -> _Examined:
+    """`follows` says that the cycle before is to be revised first."""
     parent = _parent(store, cycle)
     if parent is None:
-        return Revision(cycle), current, [], []
+        return _Examined(Revision(cycle), current)
     with store.open(parent["run"]) as run:
-        recipe, before = stored_recipe(run), stored_controls(run, only_used=True)
-        hashes = stored_column_hashes(run)
+        recipe, old = stored_recipe(run), stored_controls(run, only_used=True)
+        hashes, before = stored_column_hashes(run), stored_predecessor(run)
         text = run.value("SELECT recipe_text FROM run")
     store.check_survey(current.recipe.survey, [recipe.survey])
     updates: Row = {"controls": current.recipe.controls}
@@ -81,28 +108,51 @@ def _examine(
     if any(source.replicates for source in current.recipe.controls):
         check_variances(survey.recipe)  # The stored recipe may take the controls as known.
     controls, notes = load_controls(survey, cycle) if recipe.calibrations() else ([], [])
-    revision = Revision(cycle, parent["run"])
-    revision.controls = control_changes(before, [c for c in controls if is_used(c, recipe)])
-    if revision.controls:
-        new = fingerprints(recipe, hashes, controls)
+    revision, taken = Revision(cycle, parent["run"]), before
+    revision.controls = control_changes(old, [c for c in controls if is_used(c, recipe)])
+    if before and (_is_behind(store, parent) or (follows and recipe.composites())):
+        revision.follows = split_run(before.previous)[0]
+        taken = replace(before, builds_on="another run")
+    if revision.is_due:
+        new = fingerprints(recipe, hashes, controls, taken)
         revision.reused = [s for s in recipe.stages() if new[s] in parent["stage_fingerprints"]]
         revision.recomputed = [s for s in recipe.stages() if s not in revision.reused]
-    return revision, survey, controls, notes
+    return _Examined(revision, survey, controls, notes, before)
+
+
+def _is_behind(store: Store, run: Row) -> bool:
+    """Whether it is stale, or else failed on a run that is no longer its predecessor's latest."""
+    if run["state"] == COMPLETED:
+        return bool(run["stale"])
+    latest = store.latest().get(split_run(run["previous"])[0])
+    return latest is None or latest["run"] != run["previous"]
 
 
 def plan_revisions(store: Store, recipe: str, cycles: Sequence[str]) -> list[Revision]:
-    current, revisions = load_survey(recipe), []
-    for cycle in stored_cycles(store, cycles):
+    """For the cycles, or else all, and for the later ones that build on any that is due."""
+    current, asked = load_survey(recipe), stored_cycles(store, cycles)
+    everything, latest = stored_cycles(store, []), store.latest()
+    builds_on = stored_succession(store, everything)
+    revisions: dict[str, Revision] = {}
+    for cycle in everything:
+        before = builds_on.get(cycle, "")
+        follows = before in revisions and revisions[before].is_due
+        if not (follows or cycle in asked):
+            continue
         try:
-            revisions.append(_examine(store, current, cycle)[0])
+            revision = _examine(store, current, cycle, follows=follows).revision
+            if before not in revisions and before in latest and latest[before]["stale"]:
+                raise SteelyardError(f"It builds on {before}. {why_stale(latest[before])}")
         except SteelyardError as error:
-            revisions.append(Revision(cycle, problems=list(error.problems)))
-    return revisions
+            revision = Revision(cycle, problems=list(error.problems))
+        if cycle in asked or revision.follows or revision.problems:
+            revisions[cycle] = revision
+    return list(revisions.values())
 
 
 def cycles_to_revise(revisions: Sequence[Revision]) -> list[str]:
     """Those whose controls cannot be read are among them, so that each reports its refusal."""
-    return [revision.cycle for revision in revisions if revision.controls or revision.problems]
+    return [revision.cycle for revision in revisions if revision.is_due or revision.problems]
 
 
 def _check_finished(files: list[Row], controls: list[Control], changes: list[Row]) -> None:
@@ -128,28 +178,54 @@ def _settle_status(run: Database, recipe: Recipe) -> None:
     save_notes(run, "sample", [note for note in status_notes(sample, recipe) if note not in known])
 
 
+def _take_sample(draft: Draft, found: _Examined, parent: str) -> None:
+    recipe = found.survey.recipe
+    copy_sample(draft.run, draft.store.path(parent))
+    if recipe.step_statuses():
+        _settle_status(draft.run, recipe)
+    stored = draft.run.column("SELECT name FROM sample_columns")
+    if absent := [name for name in recipe.expectation_columns() if name not in stored]:
+        raise SteelyardError(f"The checks test {listing(absent)}, which {parent} lacks.")
+    save_controls(draft.run, found.controls, recipe)
+    save_notes(draft.run, "controls", control_notes(recipe, found.controls, found.notes))
+
+
+def _read_sample_again(draft: Draft, survey: Survey, parent: str) -> None:
+    """Columns may be derived from what the units bring, and the run keeps only the results."""
+    with draft.store.open(parent) as run:
+        stored = run.column("SELECT sha256 FROM inputs WHERE role = 'sample'")
+    files: list[Row] = []
+    with suppress(MissingInput):
+        files = input_files(survey, draft.cycle, ("sample",))
+    if [file["sha256"] for file in files] != stored:
+        raise SteelyardError(
+            f"The units of the cycle before have changed, so the sample must be linked again, but "
+            f"its file has changed or gone since {parent}. Use `steelyard run {draft.cycle}`."
+        )
+    draft.run.insert_rows("inputs", files)
+    read_inputs(draft, survey)
+    check_unchanged(draft.run.rows("FROM inputs"))
+
+
 def start_revision(draft: Draft, request: Request) -> Plan:
-    """Fill the draft from the parent and the new controls, if any of them has changed."""
+    """Fill the draft from the parent and the new controls, if they or the cycle before changed."""
     current, cycle = load_survey(request.survey), draft.cycle
     files = input_files(current, cycle, ("controls",))
-    revision, survey, controls, notes = _examine(
-        draft.store, current, cycle, request.current_checks
-    )
+    found = _examine(draft.store, current, cycle, request.current_checks)
+    revision, survey = found.revision, found.survey
     check_unchanged(files)
-    if not (revision.controls and revision.parent):
+    if not (revision.is_due and revision.parent):
         return Plan(None, is_new=False)
     if request.automatic:
-        _check_finished(files, controls, revision.controls)
+        _check_finished(files, found.controls, revision.controls)
     if not draft.store.is_intact(draft.store.find(revision.parent)):
         raise StoreError(f"The file of run {revision.parent} has been changed. Restore it.")
     check_gate_settings(survey.recipe)
-    begin(draft, survey, request, files, revision.parent)
-    copy_sample(draft.run, draft.store.path(revision.parent))
-    if survey.recipe.step_statuses():
-        _settle_status(draft.run, survey.recipe)
-    stored = draft.run.column("SELECT name FROM sample_columns")
-    if absent := [name for name in survey.recipe.expectation_columns() if name not in stored]:
-        raise SteelyardError(f"The checks test {listing(absent)}, which {revision.parent} lacks.")
-    save_controls(draft.run, controls, survey.recipe)
-    save_notes(draft.run, "controls", control_notes(survey.recipe, controls, notes))
+    before = predecessor(draft.store, survey.recipe, cycle)
+    begin(draft, survey, request, files, before, revision.parent)
+    check_predecessor(survey.recipe, cycle, draft.previous)
+    if before and found.before and before.links != found.before.links:
+        _read_sample_again(draft, survey, revision.parent)
+    else:
+        _take_sample(draft, found, revision.parent)
     return replace(plan_for(draft), keeps_refusal=not request.automatic)

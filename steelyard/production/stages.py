@@ -6,12 +6,16 @@ from functools import partial
 from steelyard.errors import Problems
 from steelyard.methods.engine.sweep import Execution
 from steelyard.methods.estimates.stage_effects import influential_psus, stage_effect
+from steelyard.methods.panel.direct_estimates import composite_effects
+from steelyard.methods.series.cycle_totals import cycle_totals, replication_of
 from steelyard.methods.variance.analysis import Analysis
 from steelyard.production.draft import Draft
 from steelyard.progress import announce
 from steelyard.schemas.recipe import BASE, ESTIMATES
+from steelyard.store.panel_tables import save_handover
 from steelyard.store.restoring import stored_inputs
 from steelyard.store.saving import copy_stage, save_notes, save_stage
+from steelyard.store.series_tables import save_totals
 from steelyard.survey.assembly import (
     analyse_stage,
     base_chain,
@@ -19,6 +23,7 @@ from steelyard.survey.assembly import (
     final_estimates,
     with_step,
 )
+from steelyard.survey.predecessor import panel_of
 
 
 def _execution(draft: Draft, stage: str) -> Execution:
@@ -34,6 +39,14 @@ def _reuse(draft: Draft, stage: str) -> bool:
     return False
 
 
+def take_over(draft: Draft) -> None:
+    """Store the totals that the cycle before hands on to a composite."""
+    announce("totals of the cycle before")
+    panel = panel_of(draft.recipe, draft.cycle, draft.previous)
+    if panel and panel.handover:
+        save_handover(draft.run, panel.handover)
+
+
 def run_stage(draft: Draft, stage: str) -> None:
     announce(stage)
     if _reuse(draft, stage):
@@ -41,7 +54,8 @@ def run_stage(draft: Draft, stage: str) -> None:
     recipe = draft.recipe
     if stage == BASE:
         problems = Problems()
-        chain, kind = base_chain(recipe, stored_inputs(draft.run, recipe), problems), BASE
+        inputs = replace(stored_inputs(draft.run, recipe), previous=draft.previous)
+        chain, kind = base_chain(recipe, inputs, problems), BASE
         problems.refuse()
     else:
         chain = with_step(recipe, draft.chain(), stage)
@@ -49,6 +63,9 @@ def run_stage(draft: Draft, stage: str) -> None:
     chain, diagnostics = diagnose_stage(recipe, chain, _execution(draft, stage))
     save_stage(draft.run, chain, diagnostics, kind, draft.fingerprints[stage])
     draft.known = chain
+    if stage != BASE and (effects := composite_effects(chain, _execution(draft, stage))):
+        draft.run.insert("composite_effects", effects.totals, stage=stage)
+        draft.run.insert("wave_estimates", effects.waves, stage=stage)
 
 
 def run_estimates(draft: Draft) -> None:
@@ -65,6 +82,8 @@ def run_estimates(draft: Draft) -> None:
         if last not in reused:
             _save_effect(draft, last, estimates.analysis)
         draft.run.insert("estimates", estimates.table)
+        replication = replication_of(chain, recipe.names_psus())
+        save_totals(draft.run, cycle_totals(estimates.analysis, replication))
         draft.run.insert("influences", influential_psus(chain, recipe.estimates))
     save_notes(draft.run, ESTIMATES, estimates.notes)
 

@@ -20,8 +20,9 @@ from steelyard.methods.estimates.rows import Columns, estimate
 from steelyard.methods.estimates.targets import build_targets
 from steelyard.methods.replicates.factors import Replicates
 from steelyard.methods.version import METHODS_VERSION
+from steelyard.production.verifying_panels import differences_from_predecessor
 from steelyard.schemas.recipe import Recipe
-from steelyard.store.catalog import COMPLETED, Store
+from steelyard.store.catalog import COMPLETED, Store, why_stale
 from steelyard.store.database import Database, Row
 from steelyard.store.fingerprints import column_hashes
 from steelyard.store.restoring import (
@@ -130,7 +131,8 @@ def _value_differences(run: Database, recipe: Recipe, stored: Chain) -> list[str
 
 def _changes_today(run: Database, recipe: Recipe, inputs: Inputs, stored: Chain) -> Iterator[str]:
     try:
-        chain = _fitted(recipe, inputs, None)
+        # A panel's replicates continue those of another run, so they cannot be drawn afresh.
+        chain = _fitted(recipe, inputs, stored.replicates if recipe.panel else None)
         yield from _weight_differences(run, recipe, chain)
         chain, fresh = estimate(chain, recipe.estimates, recipe.variance_names())
     except SteelyardError as error:
@@ -165,6 +167,17 @@ def _check_results(run: Database, problems: Problems, notes: list[str]) -> None:
     notes += [f"By today's methods: {change}" for change in changes]
 
 
+def _check_succession(store: Store, entry: Row, problems: Problems, notes: list[str]) -> None:
+    if entry["stale"]:
+        notes.append(why_stale(entry))
+    if store.is_intact(store.find(entry["previous"])):
+        problems.add(*differences_from_predecessor(store, entry))
+    else:
+        notes.append(
+            f"It builds on {entry['previous']}, whose file is missing or has been changed."
+        )
+
+
 def verify_run(store: Store, entry: Row) -> Row:
     """A failed run has no results, so only its hash is checked."""
     problems, notes = Problems(), []
@@ -178,6 +191,8 @@ def verify_run(store: Store, entry: Row) -> Row:
                     notes.append(f"{path} has changed or gone since; the run has its own copy.")
             if entry["state"] == COMPLETED:
                 _check_results(run, problems, notes)
+        if entry["state"] == COMPLETED and entry["previous"]:
+            _check_succession(store, entry, problems, notes)
     except SteelyardError as error:
         problems.add(*error.problems)
     except Exception as error:

@@ -165,8 +165,36 @@ def series(
         axes.plot(places, _array(values), "o-", color=colour, markersize=3.5, label=name)
     if len(lines) > 1:
         _legend(axes)
+    _cycles(axes, cycles, measure)
+
+
+@_chart
+def revised_series(
+    axes: Axes,
+    cycles: Sequence[str],
+    values: Values,
+    ends: tuple[Values, Values],
+    first: Values,
+    measure: str,
+) -> None:
+    places, is_long = range(len(cycles)), len(cycles) > 24
+    axes.vlines(places, *map(_array, ends), color=BLUE, linewidth=2 if is_long else 4, alpha=0.25)
+    axes.plot(
+        places, _array(values), "o-", color=BLUE, markersize=1 if is_long else 3.5, label="now"
+    )
+    if not np.isnan(_array(first)).all():
+        axes.plot(
+            places, _array(first), "o", color=ORANGE, markersize=4, fillstyle="none", label="first"
+        )
+        _legend(axes)
+    if measure == "change":
+        axes.axhline(0, color=GREY, linewidth=0.8)
+    _cycles(axes, cycles, measure)
+
+
+def _cycles(axes: Axes, cycles: Sequence[str], measure: str) -> None:
     every = max(1, math.ceil(len(cycles) / 5))
-    shown = places[::-every]  # Counted back, so that the latest cycle has a label.
+    shown = range(len(cycles))[::-every]  # Counted back, so that the latest cycle has a label.
     axes.set_xticks(shown, [_short(cycles[place]) for place in shown])
     axes.set_xlim(-0.4, len(cycles) - 0.6)
     _numbers(axes.yaxis, measure, 4)

@@ -4,15 +4,18 @@ import math
 from itertools import groupby
 from typing import Any
 
+import numpy as np
 from markupsafe import Markup
 
 from steelyard.methods.estimates.targets import MINUS
 from steelyard.report import charts, figures
 from steelyard.report.figures import title_of
+from steelyard.report.headlines import headlines
 from steelyard.report.pages import render
 from steelyard.schemas.step_entry import model_of
 from steelyard.store.audit import ledger_rows, stage_estimates, step_details
 from steelyard.store.catalog import Store
+from steelyard.store.composite_audit import composite_tables, link_rate
 from steelyard.store.database import Database, Row
 from steelyard.store.summary import summarise
 from steelyard.store.verdicts import PASSED, STOPPED, WARNED, verdicts
@@ -53,6 +56,8 @@ def _stage(run: Database, stage: Row, earlier: Any) -> tuple[Row, Any]:
             section["charts"].append(_factor_chart(table, rows))
         if kind == "calibrate":
             section["fit"] = _fit(rows)
+        if tables := composite_tables(run, name):
+            section["composite"] = _composite(tables) | {"link_rate": link_rate(run, name)}
     return section, weights
 
 
@@ -76,6 +81,21 @@ def _fit(rows: list[Row]) -> Row:
     title = f"Distance before this step, for {_some(rows, 'controls', 'that were furthest')}"
     chart = charts.bars(title, _column(top, "control"), _column(top, "off"), "% above the control")
     return {"chart": chart, "worst_gap": max(row["worst_gap"] or 0 for row in rows)}
+
+
+def _composite(tables: dict[str, list[Row]]) -> Row:
+    drawn = []
+    for overall in [row for row in tables["composite"] if not row["domain"]][:_MOST_CHARTS]:
+        waves = [row for row in tables["waves"] if row["total"] == overall["total"]]
+        points = {f"wave {row['wave']}": (row["value"], row["se"]) for row in waves}
+        points |= {key: (overall[key], overall[f"{key}_se"]) for key in ("direct", "composite")}
+        values, errors = np.array(list(points.values()), dtype=float).T
+        title = f"{overall['total']} from each wave alone, and from all, ± {_Z} standard errors"
+        ends = list(values - _Z * errors), list(values + _Z * errors)
+        drawn.append(
+            charts.intervals(title, list(points), list(values), ends, "total", overall["direct"])
+        )
+    return {"totals": tables["composite"], "waves": tables["waves"], "charts": drawn}
 
 
 def _cases(run: Database) -> Row:
@@ -166,6 +186,7 @@ def run_report(store: Store, name: str, units: bool = False) -> str:
             summary=summary,
             units=units,
             about=run.rows("FROM run")[0],
+            headlines=headlines(store, entry, estimates),
             cases=_cases(run),
             stages=stages,
             largest=figures.largest_weights(run, stages[-1]["stage"]) if stages else [],

@@ -2,6 +2,7 @@
 
 from steelyard.errors import SteelyardError, counted, suggestion
 from steelyard.schemas.step_entry import model_of
+from steelyard.store.composite_audit import composite_tables
 from steelyard.store.database import Database, Row
 from steelyard.store.summary import stage_rows
 from steelyard.store.verdicts import verdicts
@@ -185,6 +186,8 @@ def audit_tables(
         elif stage is not None:
             tables.update([ledger_rows(run, stage, replicate)])
             tables |= step_details(run, stage, replicate)
+            if not replicate:
+                tables |= composite_tables(run, stage)
         else:
             tables["unused_controls"] = run.rows(
                 "SELECT control, total, place FROM controls WHERE NOT used ORDER BY position"

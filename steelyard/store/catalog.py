@@ -21,13 +21,15 @@ from steelyard.store.database import Database, Row, StoreError, storage
 COMPLETED, FAILED = "completed", "failed"
 
 _ENTRY = """
-    SELECT * EXCLUDE (failed_stage, error, error_names_units, recipe, recipe_text),
+    SELECT *,
         [] || (SELECT list(stage ORDER BY position) FILTER (reused_from NOTNULL) FROM stages)
             AS reused,
         (SELECT list(fingerprint ORDER BY position) FROM stages) AS stage_fingerprints,
         (SELECT count(*) FROM checks WHERE outcome = 'warned') AS warnings
     FROM run
 """
+_SINCE_FORMAT_2 = ("previous", "builds_on")
+"""Columns of the catalog's `runs`."""
 
 
 def signature() -> Row:
@@ -69,14 +71,16 @@ class Store:
         return deepcopy(_query(self._catalog, hashlib.sha256(content).digest(), sql))
 
     def runs(self, cycle: str | None = None) -> list[Row]:
-        """The catalog's entries, oldest first, each saying whether it is the `published` one."""
+        """The catalog's entries, oldest first, each saying if it is `published` or `stale`."""
         rows = self.read(
             "SELECT *, run IN (SELECT arg_max(run, sequence) FROM publications GROUP BY cycle) "
             "AS published FROM runs"
         )
-        rows = [{**row, "reused": row["reused"] or []} for row in rows]
-        chosen = (row for row in rows if cycle in (None, row["cycle"]))
-        return sorted(chosen, key=lambda row: (cycle_order(row["cycle"]), row["number"]))
+        blanks = dict.fromkeys(_SINCE_FORMAT_2)
+        rows = [blanks | row | {"reused": row["reused"] or []} for row in rows]
+        rows.sort(key=lambda row: (cycle_order(row["cycle"]), row["number"]))
+        _mark_stale(rows)
+        return [row for row in rows if cycle in (None, row["cycle"])]
 
     def find(self, name: str) -> Row:
         """The entry of a run. A bare cycle means its latest completed run."""
@@ -114,6 +118,8 @@ class Store:
         entry = self.find(name)
         if entry["state"] != COMPLETED:
             raise SteelyardError(f"Run {entry['run']} failed, so it cannot be published.")
+        if entry["stale"]:
+            raise SteelyardError(f"{why_stale(entry)} It cannot be published.")
         if not self.is_intact(entry):
             raise StoreError(f"The file of run {entry['run']} is missing or has been changed.")
         with self.editing() as catalog:
@@ -163,11 +169,14 @@ class Store:
             if exists:
                 shutil.copyfile(self._catalog, copy)
             with Database(copy, "write") if exists else Database(copy, "create", "catalog") as new:
+                _upgrade(new)
                 yield new
                 listed = set(new.column("SELECT run FROM runs"))
+                columns = new.column("SELECT column_name FROM (DESCRIBE runs)")
                 for path in self._files():
                     if path.stem not in listed:
-                        new.insert_rows("runs", [_entry(path)])
+                        entry = _entry(path)
+                        new.insert_rows("runs", [{name: entry.get(name) for name in columns}])
                 new.seal()
             move_into_place(copy, self._catalog)
 
@@ -192,6 +201,38 @@ class Store:
                 f"The store {self.folder} holds the survey '{others[0]}', but the recipe is for "
                 f"'{survey}'. Give each survey its own `--store`."
             )
+
+
+def _upgrade(catalog: Database) -> None:
+    if catalog.value("SELECT version FROM format") == 1:
+        for column in _SINCE_FORMAT_2:
+            catalog.execute(f"ALTER TABLE runs ADD COLUMN {column} VARCHAR")
+        catalog.execute("UPDATE format SET version = 2")
+
+
+def _mark_stale(entries: list[Row]) -> None:
+    """A run is stale if the cycle before would now hand on something else, or is stale itself."""
+    latest: dict[str, Row] = {}
+    for entry in entries:
+        entry["stale"] = False
+        if entry["state"] != COMPLETED:
+            continue
+        if entry["previous"]:
+            now = latest.get(split_run(entry["previous"])[0])
+            entry["stale"] = not now or now["stale"] or entry["builds_on"] not in _offered(now)
+        latest[entry["cycle"]] = entry
+
+
+def _offered(entry: Row) -> tuple[str, ...]:
+    """The fingerprints that a later cycle may build on: of the base, the last stage and the run."""
+    return entry["stage_fingerprints"][0], entry["stage_fingerprints"][-1], entry["fingerprint"]
+
+
+def why_stale(entry: Row) -> str:
+    return (
+        f"Run {entry['run']} is stale: it builds on {entry['previous']}, which is out of date. "
+        "`steelyard revise` brings the later cycles up to date."
+    )
 
 
 @lru_cache(maxsize=8)

@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -82,20 +83,44 @@ def requests_fingerprint(recipe: Recipe, columns: Mapping[str, str]) -> str:
     return digest([_of(request, columns) for request in recipe.estimates])
 
 
+@dataclass(frozen=True)
+class Predecessor:
+    """The run that a cycle of a panel builds on, and hashes of what it takes from there."""
+
+    previous: str
+    """The run's name."""
+    builds_on: str
+    """One of that run's fingerprints, which covers all that is taken."""
+    links: str
+    """What the units bring with them."""
+    draws: str
+    """The signature of its replicates."""
+
+
 def fingerprints(
-    recipe: Recipe, columns: Mapping[str, str], controls: Sequence[Control]
+    recipe: Recipe,
+    columns: Mapping[str, str],
+    controls: Sequence[Control],
+    before: Predecessor | None = None,
 ) -> dict[str, str]:
     """One for each stage, and last one for the whole run, under the name `estimates`."""
     sections = [recipe.design, recipe.status, recipe.replicates, *recipe.step_statuses()]
     # The order in which the steps read columns of outcomes decides each unit's status.
     order = [(r.own, r.decides, r.removes, r.follows_recipe) for r in readings(recipe)]
     last = digest(METHODS_VERSION, [_of(section, columns) for section in sections], order)
+    if recipe.panel:
+        last = digest(last, _of(recipe.panel, columns), before and [before.links, before.draws])
     found = {BASE: last}
     for name, step in recipe.named_steps():
         blocks = step.control_rows() if isinstance(step, CalibrateSettings) else []
         read = [row for row in controls if any(row.belongs_to(*block) for block in blocks)]
         totals = sorted(zip(control_keys(read), [_values(row) for row in read], strict=True))
-        found[name] = last = digest(last, name, step.kind, _of(step, columns), totals)
+        last = digest(last, name, step.kind, _of(step, columns), totals)
+        if before and name in recipe.composites():
+            last = digest(last, before.builds_on)
+        found[name] = last
+    if before:
+        last = digest(last, before.builds_on)
     rest = [part(recipe, columns) for part in (requests_fingerprint, checks_fingerprint)]
     rules = [_of(rule, columns) for rule in recipe.release]
     return found | {ESTIMATES: digest(last, rest, recipe.variance_names(), rules)}

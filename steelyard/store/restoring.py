@@ -19,6 +19,8 @@ from steelyard.methods.sampling.status import Status
 from steelyard.schemas.recipe import BASE, Recipe, parse_recipe
 from steelyard.schemas.sample_design import STATUSES
 from steelyard.store.database import OWN, Database, StoreError
+from steelyard.store.matrices import as_matrix
+from steelyard.store.panel_tables import stored_draws, stored_panel
 from steelyard.survey.inputs import Inputs
 
 _CODES_AT_ONCE = 20_000_000
@@ -84,14 +86,9 @@ def stored_inputs(run: Database, recipe: Recipe) -> Inputs:
     missing = dict(
         run.execute("SELECT name, list(code) FROM missing_codes GROUP BY name").fetchall()
     )
-    sample = Sample(
-        recipe.design.id, columns, dict(labels), _source(run, data.column_names), missing
-    )
-    return Inputs(sample, stored_controls(run))
-
-
-def _matrix(lists: pa.ChunkedArray, width: int) -> Block:
-    return whole(lists).flatten().to_numpy().reshape(-1, width)
+    source = _source(run, data.column_names)
+    sample = Sample(recipe.design.id, columns, dict(labels), source, missing)
+    return Inputs(sample, stored_controls(run), panel=stored_panel(run, recipe))
 
 
 def stored_replicates(run: Database) -> Replicates:
@@ -107,8 +104,8 @@ def stored_replicates(run: Database) -> Replicates:
             first=start + 1,
             last=start + step,
         )
-        codes[part[0].to_numpy() - 1] = _matrix(part[1], psus)
-    descriptions = rows[1].to_pylist()
+        codes[part[0].to_numpy() - 1] = as_matrix(part[1], psus)
+    descriptions, recipe = rows[1].to_pylist(), stored_recipe(run)
     return Replicates(
         about["method"],
         levels,
@@ -117,7 +114,9 @@ def stored_replicates(run: Database) -> Replicates:
         about["df"],
         about["centre"],
         descriptions if any(descriptions) else [],
-        stored_recipe(run).replicates,
+        recipe.replicates,
+        stored_draws(run) if recipe.panel else None,
+        tuple(about.get("lineage", ())),
     )
 
 
@@ -129,7 +128,7 @@ def stored_weights(run: Database, stage: str) -> Vector:
 def stored_parameters(run: Database, stage: str, replicates: int) -> Block:
     sql = "SELECT parameter, by_replicate FROM parameters WHERE stage = $stage"
     found = run.table(sql, stage=stage)
-    return _matrix(found[1], replicates + 1)[np.argsort(found[0].to_numpy())]
+    return as_matrix(found[1], replicates + 1)[np.argsort(found[0].to_numpy())]
 
 
 def _stored_base(run: Database, recipe: Recipe) -> Chain:
@@ -142,6 +141,7 @@ def _stored_base(run: Database, recipe: Recipe) -> Chain:
         stored_replicates(run),
         inputs.controls,
         methods_version=stored_methods_version(run),
+        panel=inputs.panel,
     )
 
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from steelyard.files.cleaning.identifiers import id_labels
 from steelyard.files.cleaning.sample import Sample
-from steelyard.methods.arrays import Block, Index, Vector
+from steelyard.methods.arrays import Index, Vector
 from steelyard.methods.calibration.controls import Control
 from steelyard.methods.engine.chain import Chain, Stage
 from steelyard.methods.engine.diagnostics import Diagnostics
@@ -21,24 +21,22 @@ from steelyard.schemas.recipe import BASE, Recipe
 from steelyard.schemas.sample_design import STATUSES
 from steelyard.store.database import OTHER, OWN, Database
 from steelyard.store.fingerprints import checks_fingerprint, column_hashes, requests_fingerprint
+from steelyard.store.matrices import as_lists
+from steelyard.store.panel_tables import save_draws
 from steelyard.store.restoring import replicates_at_once, stored_column_hashes, stored_recipe
 from steelyard.survey.inputs import is_used
 
 _SAMPLE_TABLES = ("sample_columns", "value_labels", "missing_codes", "units")
-_DESIGN_TABLES = ("psus", "unit_psus", "replication", "replicates", "factor_levels")
+_DESIGN_TABLES = ("psus", "unit_psus", "replication", "replicates", "factor_levels", "draws")
 _STAGE_TABLES = (
     *("stages", "weights", "step_groups", "parameters", "summaries"),
     *("ledger_lines", "ledger_entries", "ledger", "merges"),
+    *("composite_effects", "wave_estimates"),
 )
 
 
 def _numbered(size: int) -> Index:
     return np.arange(size, dtype=np.int32)
-
-
-def _lists(rows: Block | Index) -> pa.Array:
-    starts = np.arange(len(rows) + 1) * rows.shape[1]
-    return pa.LargeListArray.from_arrays(starts, np.ascontiguousarray(rows).ravel())
 
 
 def save_notes(run: Database, source: str, notes: Sequence[str]) -> None:
@@ -108,9 +106,10 @@ def _save_design(run: Database, chain: Chain) -> None:
     run.insert("psus", {"psu": psus, "label": design.psus.labels, "stratum": strata})
     run.insert("unit_psus", {"unit": _numbered(design.psu.size), "psu": design.psu})
     df = int(replicates.degrees_of_freedom)
-    run.insert_rows(
-        "replication", [{"method": replicates.method, "centre": replicates.centre, "df": df}]
-    )
+    about = {"method": replicates.method, "centre": replicates.centre, "df": df}
+    run.insert_rows("replication", [about | {"lineage": list(replicates.lineage)}])
+    if replicates.times is not None:
+        save_draws(run, replicates.times)
     levels = replicates.levels
     run.insert("factor_levels", {"code": _numbered(levels.size), "factor": levels})
     descriptions = replicates.descriptions or [""] * len(replicates)
@@ -121,7 +120,7 @@ def _save_design(run: Database, chain: Chain) -> None:
             "replicate": _numbered(len(replicates))[part] + 1,
             "scale": replicates.scales[part],
             "description": descriptions[part],
-            "codes": _lists(replicates.codes[part]),
+            "codes": as_lists(replicates.codes[part]),
         }
         run.insert("replicates", columns)
 
@@ -139,7 +138,7 @@ def _save_step(run: Database, stage: Stage, diagnostics: Diagnostics) -> None:
     parameters = {
         "parameter": _numbered(len(step.parameter_labels)),
         "label": step.parameter_labels,
-        "by_replicate": _lists(stage.replicate_parameters),
+        "by_replicate": as_lists(stage.replicate_parameters),
     }
     run.insert("parameters", parameters, stage=name)
     run.insert_rows("merges", list(step.merges), stage=name)

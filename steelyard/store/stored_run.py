@@ -1,6 +1,5 @@
 """A stored run, as the same kind of result that `weigh` gives."""
 
-from functools import cached_property
 from os import PathLike
 
 import pandas as pd
@@ -11,10 +10,12 @@ from steelyard.files.sql import quoted
 from steelyard.files.table import whole
 from steelyard.methods.arrays import Vector
 from steelyard.methods.engine.chain import Chain
+from steelyard.methods.series.cycle_totals import CycleTotals
 from steelyard.store.audit import audit_tables
 from steelyard.store.catalog import COMPLETED, Store
 from steelyard.store.database import Database
 from steelyard.store.restoring import stored_chain, stored_recipe, stored_weights
+from steelyard.store.series_tables import stored_totals
 from steelyard.survey.result import Result
 from steelyard.survey.weighting import Weighting
 
@@ -28,16 +29,23 @@ class StoredWeighting(Weighting):
         with store.open(self.name) as run:
             notes = run.column("SELECT note FROM notes")
             super().__init__(stored_recipe(run), self.entry["cycle"], notes)
+        self.is_stale = self.entry["stale"]
+        self._chain: Chain | None = None
 
     def _completed(self) -> Database:
         if self.entry["state"] != COMPLETED:
             raise SteelyardError(f"Run {self.name} failed, so it has no weights or estimates.")
         return self.store.open(self.name)
 
-    @cached_property
+    @property
     def chain(self) -> Chain:
-        with self._completed() as run:
-            return stored_chain(run, self.recipe)
+        if self._chain is None:
+            with self._completed() as run:
+                self._chain = stored_chain(run, self.recipe)
+        return self._chain
+
+    def release(self) -> None:
+        self._chain = None
 
     def ids(self) -> dict[str, pa.Array]:
         names = self.recipe.design.id
@@ -52,6 +60,10 @@ class StoredWeighting(Weighting):
     def estimates(self) -> pd.DataFrame:
         with self._completed() as run:
             return run.table("FROM estimates").to_pandas()
+
+    def totals(self) -> CycleTotals:
+        with self._completed() as run:
+            return stored_totals(run) or super().totals()
 
 
 class StoredRun(Result):

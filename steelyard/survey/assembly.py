@@ -11,14 +11,16 @@ from steelyard.methods.engine.diagnostics import Diagnostics, diagnose
 from steelyard.methods.engine.sweep import Execution
 from steelyard.methods.estimates.rows import Columns, analyse, estimate, precision_notes, tabulate
 from steelyard.methods.estimates.targets import build_targets
-from steelyard.methods.replicates import build_replicates
+from steelyard.methods.panel.handed_totals import start_ratios
+from steelyard.methods.replicates import build_replicates, panel_replicates
 from steelyard.methods.replicates.factors import Replicates, no_replicates
-from steelyard.methods.sampling.design import build_design, equal_design
+from steelyard.methods.sampling.design import Design, build_design, equal_design
 from steelyard.methods.sampling.fieldwork import overall_status
 from steelyard.methods.variance.analysis import Analysis
 from steelyard.methods.variance.applicability import check_variances
 from steelyard.schemas.recipe import Recipe
 from steelyard.survey.inputs import Inputs
+from steelyard.survey.linking import earlier_draws
 from steelyard.survey.notes import outcome_notes
 from steelyard.survey.remedies import check_takes_negatives, suggesting_fay
 
@@ -31,6 +33,15 @@ class Estimates:
     """None if the recipe asks for no estimate."""
     table: Columns
     notes: list[str]
+
+
+def _replicates(recipe: Recipe, inputs: Inputs, design: Design) -> Replicates:
+    if inputs.panel is None:
+        return build_replicates(design, recipe.replicates, inputs.sample)
+    earlier = None
+    if inputs.previous:
+        earlier = earlier_draws(recipe, inputs.panel.cycle, inputs.sample, design, inputs.previous)
+    return panel_replicates(design, recipe.replicates, inputs.sample, earlier)
 
 
 def base_chain(
@@ -46,15 +57,13 @@ def base_chain(
     replicates = no_replicates(1)
     with problems.collect():
         design = build_design(sample, recipe.design)
-        replicates = (
-            build_replicates(design, recipe.replicates, sample) if stored is None else stored
-        )
+        replicates = _replicates(recipe, inputs, design) if stored is None else stored
     with problems.collect():
         status = overall_status(sample, recipe)
     if status is None:
         problems.refuse()
     assert status is not None
-    return Chain(sample, status, design, replicates, inputs.controls)
+    return Chain(sample, status, design, replicates, inputs.controls, panel=inputs.panel)
 
 
 def with_step(recipe: Recipe, chain: Chain, name: str) -> Chain:
@@ -95,6 +104,8 @@ def analyse_stage(recipe: Recipe, chain: Chain, execution: Execution) -> Analysi
 
 def final_estimates(recipe: Recipe, chain: Chain, execution: Execution) -> Estimates:
     """Steps that are not yet fitted in the replicates are fitted on the way."""
+    if recipe.panel:
+        start_ratios(chain, recipe.panel.start_weight)  # Refused now, and not a cycle later.
     analysis = None
     with suggesting_fay(recipe, chain, with_step):
         if recipe.estimates:

@@ -1,7 +1,5 @@
 """The change in each estimate from one cycle to another."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
@@ -15,8 +13,10 @@ from steelyard.methods.estimates.overlap import (
     replicate_correlations,
     shared_psus,
 )
-from steelyard.methods.estimates.pairing import are_paired
+from steelyard.methods.estimates.pairing import LATER, are_paired, has_later_variance
 from steelyard.methods.estimates.targets import Targets, build_targets
+from steelyard.methods.replicates.lineage import are_related
+from steelyard.methods.series.points import joined
 from steelyard.methods.variance import ESTIMATORS
 from steelyard.schemas.recipe import Recipe
 from steelyard.schemas.sample_design import ReplicateSettings
@@ -24,11 +24,10 @@ from steelyard.survey.result import Result, weighting_of
 from steelyard.survey.weighting import Weighting
 
 _KEY = ["name", "domain"]
-_LATER = "later stages, responses and estimated controls are taken as independent between cycles"
 _INDEPENDENT = "the cycles are taken as independent"
 
 
-def _variance_name(recipe: Recipe) -> str:
+def main_variance(recipe: Recipe) -> str:
     """The recipe's first variance that is not wrong on purpose."""
     names = [name for name in recipe.variance_names() if not ESTIMATORS[name].caveat]
     if not names:
@@ -38,21 +37,10 @@ def _variance_name(recipe: Recipe) -> str:
 
 def _rows(result: Weighting) -> pd.DataFrame:
     rows = result.estimates()
-    rows = rows[rows.variance == _variance_name(result.recipe)]
+    rows = rows[rows.variance == main_variance(result.recipe)]
     return rows.reset_index(drop=True)[[*_KEY, "value", "se", "df", "note"]].reset_index(
         names="row"
     )
-
-
-def _numbers_its_psus(recipe: Recipe) -> bool:
-    """Whether their codes are derived from places in the file, and so name no one."""
-    numbered: list[str] = []
-    for name, expression in recipe.derive.items():
-        words = "|".join(["over", *map(re.escape, numbered)])
-        if re.search(rf"(?<!\w)({words})(?!\w)", re.sub("'[^']*'", "", expression), re.IGNORECASE):
-            numbered.append(name)
-    own = map(str.casefold, recipe.design.psu or recipe.design.id)
-    return not set(own).isdisjoint(map(str.casefold, numbered))
 
 
 def _correlations(
@@ -61,19 +49,22 @@ def _correlations(
     """Each pair's correlation, the number of shared PSUs, and what a reader should know."""
     recipes, chains = [r.recipe for r in results], [r.chain for r in results]
     shared: tuple[Index, Index] = (np.zeros(0, dtype=int), np.zeros(0, dtype=int))
-    if not (numbered := any(map(_numbers_its_psus, recipes))):
+    if not (numbered := not all(recipe.names_psus() for recipe in recipes)):
         shared = shared_psus(chains[0].design, chains[1].design)
     count = shared[0].size
-    replicated = [recipe.replicates for recipe in recipes if _variance_name(recipe) == "replicate"]
-    later = _LATER if count and any(map(_has_later_variance, chains)) else ""
-    if len(replicated) == 2 and are_paired(chains[0], chains[1], shared):
+    replicated = [recipe.replicates for recipe in recipes if main_variance(recipe) == "replicate"]
+    later = LATER if count and any(map(has_later_variance, chains)) else ""
+    # Only the replicates see the error that a composite carries from one cycle into the next.
+    composite = any(recipe.composites() for recipe in recipes)
+    related = composite and are_related(*(chain.replicates.lineage for chain in chains))
+    if len(replicated) == 2 and (related or are_paired(chains[0], chains[1], shared)):
         draws = [[redraw.key for redraw in chain.redraws] for chain in chains]
         alike = chains[0].replicates.method == "bootstrap" and draws[0] == draws[1]
         return replicate_correlations(chains, targets), count, "" if alike else later
     independent = np.zeros(len(targets[0]))
     if numbered:
         return independent, 0, f"{_INDEPENDENT}, as a derived row number matches no unit"
-    if count and any(_sees_more_than_psus(own, chains[0]) for own in replicated if own):
+    if count and (composite or any(_sees_more_than_psus(s, chains[0]) for s in replicated if s)):
         return independent, count, f"{_INDEPENDENT}, as their replicates are not paired"
     return psu_correlations(chains, targets, shared), count, later
 
@@ -84,26 +75,17 @@ def _sees_more_than_psus(settings: ReplicateSettings, chain: Chain) -> bool:
     return settings.method in ("sdr", "supplied") or bool(groups_cluster)
 
 
-def _has_later_variance(chain: Chain) -> bool:
-    design = chain.design
-    return bool(
-        design.later_stages
-        or chain.control_replicates
-        or any(chain.selections(True, design.settings.response_variance))
-    )
-
-
-def _joined(*notes: str) -> str:
-    return "; ".join(dict.fromkeys(filter(None, notes)))
-
-
 def change(old: Result, new: Result) -> pd.DataFrame:
     """Each estimate's difference, with a standard error that allows for the shared PSUs.
 
     It follows the replicates where those are paired. Otherwise PSUs are matched by their stratum's
     codes and their own. `se_independent` is the standard error that ignores the overlap.
     """
-    results = weighting_of(old), weighting_of(new)
+    return change_between(weighting_of(old), weighting_of(new))
+
+
+def change_between(old: Weighting, new: Weighting) -> pd.DataFrame:
+    results = old, new
     if len({len(result.chain.design.psus.columns) for result in results}) > 1:
         raise SteelyardError("The two designs name their PSUs by different numbers of columns.")
     asked = [{(e.name, e.by): e for e in result.recipe.estimates} for result in results]
@@ -134,5 +116,5 @@ def change(old: Result, new: Result) -> pd.DataFrame:
         se_independent=np.sqrt(independent),
         correlation=correlation,
         shared_psus=shared,
-        note=[_joined(note, *own) for own in zip(both.note_old, both.note_new, strict=True)],
+        note=[joined(note, *own) for own in zip(both.note_old, both.note_new, strict=True)],
     )

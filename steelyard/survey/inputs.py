@@ -13,8 +13,11 @@ from steelyard.files.recipe_file import Survey
 from steelyard.files.stacking import read_stacked
 from steelyard.files.table import Table, Wanted
 from steelyard.methods.calibration.controls import Control, reads
+from steelyard.methods.panel.handover import Panel
 from steelyard.schemas.recipe import Recipe
 from steelyard.schemas.sources import ControlsSettings, SourceSettings
+from steelyard.survey.linking import link_units, with_carried
+from steelyard.survey.weighting import Weighting
 
 
 @dataclass(eq=False)
@@ -23,6 +26,9 @@ class Inputs:
     controls: list[Control]
     sample_notes: list[str] = field(default_factory=list)
     control_notes: list[str] = field(default_factory=list)
+    panel: Panel | None = None
+    previous: Weighting | None = None
+    """The cycle that this one of a panel builds on, where its draws may be needed."""
 
 
 def _read(given: Any, settings: SourceSettings, role: str, wanted: Wanted) -> Table:
@@ -107,13 +113,24 @@ def _percent_problems(controls: list[Control], recipe: Recipe) -> list[str]:
 
 
 def load_inputs(
-    survey: Survey, cycle: str, problems: Problems, sample: Any = None, controls: Any = None
+    survey: Survey,
+    cycle: str,
+    problems: Problems,
+    sample: Any = None,
+    controls: Any = None,
+    previous: Weighting | None = None,
 ) -> Inputs:
     """Adds to `problems` whatever still lets the rest be checked, and refuses otherwise."""
     recipe, inputs = survey.recipe, None
     with problems.collect():
-        units, assumed = clean_sample(_read_sample(survey, cycle, sample), recipe, problems)
-        inputs = Inputs(units, [], assumed)
+        table = _read_sample(survey, cycle, sample)
+        if recipe.panel:
+            table = with_carried(recipe, table, previous)
+        units, assumed = clean_sample(table, recipe, problems)
+        if recipe.follows_units():
+            assumed += link_units(recipe, units, previous)
+        panel = Panel(recipe.panel, cycle) if recipe.panel else None
+        inputs = Inputs(units, [], assumed, panel=panel, previous=previous)
     with problems.collect():
         rows, notes = load_controls(survey, cycle, controls)
         if inputs:

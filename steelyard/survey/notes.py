@@ -92,9 +92,30 @@ def _negative_notes(chain: Chain) -> list[str]:
     ]
 
 
+def _panel_notes(recipe: Recipe, chain: Chain) -> list[str]:
+    panel, replicates = chain.panel, chain.replicates
+    if not (panel and (before := panel.settings.cycle_before(panel.cycle))):
+        return []
+    notes = []
+    if replicates.times is not None and len(replicates.lineage) == 1:
+        notes.append(f"The bootstrap starts afresh, as {before} has no such draws to continue.")
+    wave = panel.settings.wave
+    is_balanced = wave in recipe.design.strata or replicates.method in ("none", "supplied")
+    for step in recipe.calibrations():
+        if step.composite and step.composite.method == "ak" and not is_balanced:
+            notes.append(
+                "The AK formula takes the waves as equal parts of the population, but their sizes "
+                "vary among the replicates. If the design fixes those sizes, standard errors are "
+                f"too high: calibrate to '{wave}', and to the step's margins, in an earlier step."
+            )
+        is_balanced = is_balanced or any(wave in margin for margin in step.margins)
+    return notes
+
+
 def outcome_notes(recipe: Recipe, chain: Chain) -> list[str]:
     """What a reader of the estimates should know about who is left out of them."""
     notes = [*design_notes(recipe, chain), *_weightless_notes(chain), *_negative_notes(chain)]
+    notes += _panel_notes(recipe, chain)
     for units, who, remedy in (
         (chain.status.nonrespondent, "Nonrespondents", "nonresponse"),
         (chain.status.unknown, "Units of unknown eligibility", "eligibility"),

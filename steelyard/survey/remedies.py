@@ -7,7 +7,6 @@ from dataclasses import replace
 from steelyard.errors import ReplicateFailed, SteelyardError, Unweightable
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.engine.sweep import Execution, sweep
-from steelyard.methods.replicates import build_replicates
 from steelyard.schemas.recipe import Recipe
 from steelyard.schemas.steps import PropensitySettings, StepSettings, TrimSettings
 
@@ -49,8 +48,9 @@ def _advice(recipe: Recipe, base: Chain, with_step: WithStep) -> str:
     if settings.method == "supplied":
         return passes
     for fay in (fay for fay in _FAYS if fay > (settings.fay or 0)):
-        shrunk = settings.model_copy(update={"fay": fay})
-        chain = replace(base, replicates=build_replicates(base.design, shrunk, base.units))
+        shrunk = base.replicates.shrunk(1 - (1 - fay) / (1 - (settings.fay or 0)))
+        shrunk = replace(shrunk, settings=settings.model_copy(update={"fay": fay}))
+        chain = replace(base, replicates=shrunk)
         try:
             for name, _ in recipe.named_steps():
                 chain = with_step(recipe, chain, name)

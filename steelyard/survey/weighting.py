@@ -11,7 +11,9 @@ from steelyard.files.cleaning.sample import Sample
 from steelyard.methods.arrays import Block, Vector
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.engine.replicate_weights import replicate_weights
-from steelyard.methods.estimates.rows import Columns
+from steelyard.methods.estimates.rows import Columns, analyse
+from steelyard.methods.estimates.targets import build_targets
+from steelyard.methods.series.cycle_totals import CycleTotals, cycle_totals, replication_of
 from steelyard.schemas.recipe import Recipe
 
 
@@ -20,6 +22,8 @@ class Weighting(ABC):
 
     def __init__(self, recipe: Recipe, cycle: str, notes: list[str]) -> None:
         self.recipe, self.cycle, self.notes = recipe, cycle, notes
+        self.is_stale = False
+        """Whether it builds on a run of the cycle before that is out of date."""
 
     @property
     @abstractmethod
@@ -36,6 +40,14 @@ class Weighting(ABC):
 
     @abstractmethod
     def estimates(self) -> pd.DataFrame: ...
+
+    def release(self) -> None:  # noqa: B027
+        """Free whatever can be read again."""
+
+    def totals(self) -> CycleTotals:
+        """The totals behind the estimates, in every replicate."""
+        analysis = analyse(self.chain, build_targets(self.chain, self.recipe.estimates))
+        return cycle_totals(analysis, replication_of(self.chain, self.recipe.names_psus()))
 
     def replicate_columns(self) -> list[str]:
         return [f"rep_{number + 1}" for number in range(len(self.chain.replicates))]

@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 
 import steelyard
 
@@ -70,7 +71,7 @@ def test_check_lists_every_problem_and_stores_nothing(offline):
     finished = offline("check", "--json")
     assert finished.status == 1
     problems = " ".join(finished.json["problems"])
-    assert all(words in problems for words in ("repeats 1", "above 0", "region=West"))
+    assert all(words in problems for words in ("repeats 1", "negative", "region=West"))
     assert not (offline.folder / "store").exists()
     assert "No problems" in offline.write().ok("check").out
 
@@ -87,7 +88,10 @@ def test_the_demo_is_a_rotating_panel_whose_steps_reduce_the_bias(offline):
     from steelyard.demo.population import Country
 
     write_survey(offline.folder / "demo")
-    result = steelyard.weigh("demo/survey.yaml", "2026-11")
+    recipe = yaml.safe_load((offline.folder / "demo/survey.yaml").read_text())
+    del recipe["panel"], recipe["steps"][-1]["calibrate"]["composite"]
+    files = {"sample": "demo/data/2026-11/sample.csv", "controls": "demo/data/controls.csv"}
+    result = steelyard.weigh(recipe | files, "2026-11")
     sample = pd.read_csv("demo/data/2026-11/sample.csv")
     assert set(sample.outcome) == {1, 2, 3, 4}
     earlier = pd.read_csv("demo/data/2026-10/sample.csv")

@@ -221,10 +221,10 @@ def test_a_file_that_arrives_late_is_waited_for(offline, monkeypatch):
     sample = stack_in(offline)
     monkeypatch.setattr(arrivals.time, "sleep", lambda _: sample[:1].to_csv("default/c.csv"))
     with pytest.raises(MissingInput, match=r"c\.csv has only just arrived"):
-        arrivals.check_arrived("survey.yaml", "default")
+        arrivals.check_arrived("survey.yaml", "default", offline.store)
     monkeypatch.setattr(arrivals.time, "sleep", lambda _: sample[:2].to_csv("default/c.csv"))
     with pytest.raises(MissingInput, match="still being written"):
-        arrivals.check_arrived("survey.yaml", "default")
+        arrivals.check_arrived("survey.yaml", "default", offline.store)
 
     with pytest.raises(MissingInput, match="No sample file matches"):
-        arrivals.check_arrived(str(offline.folder / "survey.yaml"), "2026-01")
+        arrivals.check_arrived(str(offline.folder / "survey.yaml"), "2026-01", offline.store)

@@ -56,7 +56,7 @@ class Sample(Units):
         row = f" (row {self.source.row_name(unit)})" if self.source else ""
         return f"{id_label(self.ids, int(unit)) or 'with no id'}{row}"
 
-    def _column(self, name: str) -> pa.Array:
+    def column(self, name: str) -> pa.Array:
         if name not in self.columns:
             raise SteelyardError  # Reading the column failed, and that has been reported.
         return self.columns[name]
@@ -64,12 +64,12 @@ class Sample(Units):
     def categories(self, column: str) -> Categories:
         if column not in self._categories:
             labels, missing = self.value_labels.get(column, {}), self.missing.get(column, ())
-            self._categories[column] = as_categories(self._column(column), labels, missing)
+            self._categories[column] = as_categories(self.column(column), labels, missing)
         return self._categories[column]
 
     def numbers(self, column: str) -> Vector:
         copy = column + AS_NUMBER
-        values = self._column(copy if copy in self.columns else column)
+        values = self.column(copy if copy in self.columns else column)
         if not pa.types.is_floating(values.type):
             raise SteelyardError
         return np.asarray(values.to_numpy(zero_copy_only=False))

@@ -29,7 +29,7 @@ from steelyard.methods.calibration.controls import AGREEMENT
 from steelyard.methods.calibration.links import Link
 from steelyard.methods.calibration.margins import Margins
 from steelyard.methods.calibration.model_matrix import MAX_CONTROLS, model_matrix
-from steelyard.methods.calibration.moving_controls import MovingControls
+from steelyard.methods.calibration.moving_controls import MovingControls, population_margin
 from steelyard.methods.calibration.problem import Problem
 from steelyard.methods.calibration.solver import Equations
 from steelyard.methods.engine.selection import Selection, inflations
@@ -42,6 +42,7 @@ from steelyard.methods.engine.step import (
     StepFailure,
     grouped,
 )
+from steelyard.methods.panel.composite import Composite
 from steelyard.schemas.steps import CalibrateSettings
 
 _SURPRISING = 3.0
@@ -57,7 +58,13 @@ class Calibration(Step):
         found = Margins(settings, setting)
         among, margins, values = found.among, found.margins, found.values
         self.notes, self.merges = found.notes, found.merges
+        self.composite, carried = None, []
+        if settings.composite:
+            size = population_margin(margins).totals[:, 0].sum()
+            self.composite = Composite(settings.composite, setting, among, size)
+            carried, self.notes = self.composite.controls, self.notes + self.composite.notes
         labels = [label for margin in margins for label in margin.labels]
+        labels += [label for total in carried for label in total.labels]
         if len(labels) > MAX_CONTROLS:
             raise SteelyardError(
                 f"{setting.user} has {len(labels):,} controls; the limit is {MAX_CONTROLS:,}. "
@@ -65,6 +72,7 @@ class Calibration(Step):
             )
         keys = [margin.crossing.codes[among] for margin in margins]
         keys += [ranks(column[among]) for column in values.values()]
+        keys += [key[among] for total in carried for key in total.keys]
         q = 1 / values[settings.scale][among] if settings.scale else np.ones(among.sum())
         clusters = _clusters(settings, setting, among, q) if settings.cluster else None
         rows = combine(keys if clusters is None else [clusters, *keys], q.size)
@@ -76,7 +84,9 @@ class Calibration(Step):
         self._rows = slice(first.size)
         if settings.weight_bounds:
             self.single_units = representatives(self.groups)
-        model = model_matrix(margins, values, np.flatnonzero(among)[first])
+        members = np.flatnonzero(among)[first]
+        blocks = [model_matrix(margins, values, members), *(c.model(members) for c in carried)]
+        model = sparse.hstack(blocks, format="csr")
         instrument = scale_rows(model, q[first]) if settings.scale else model
         if clusters is not None:
             # Units share the factor of their cluster's mean x. The equations keep each unit's
@@ -89,6 +99,8 @@ class Calibration(Step):
         totals = sums_by(self.groups, setting.weights)[:, None]
         self._size = setting.weights[among | (found.share_groups >= 0)].sum()
         self._controls = MovingControls(margins, values, self.groups, totals, setting)
+        if self.composite:
+            self._controls.add_composite(self.composite, members, totals)
         link = self._link(Incoming(totals, np.ones_like(totals)))
         self._problem = Problem(
             self.equations, labels, totals[self._rows], link, self._controls.totals
@@ -195,6 +207,11 @@ class Calibration(Step):
             fitted = self.equations.redundancy.independent.size
             lifted = np.full(counts.size, inflations(counts[self.adjusts].sum(), fitted))
         return Selection(False, 1 / (1 + odds), lifted, self._households)
+
+    def measures(self, incoming: Incoming, parameters: Block) -> dict[str, Vector]:
+        if self.composite is None or self.composite.link_rate is None:
+            return {}
+        return {"link_rate": np.full(incoming.weights.shape[1], self.composite.link_rate)}
 
     def findings(self, incoming: Incoming, parameters: Block) -> list[str]:
         ratio = float((self.apply(incoming, parameters) * incoming.weights).sum() / self._size)

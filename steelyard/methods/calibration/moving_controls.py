@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from steelyard.methods.arrays import (
     Block,
@@ -13,9 +14,11 @@ from steelyard.methods.arrays import (
     matrix,
     quotient,
     representatives,
+    scale_rows,
 )
 from steelyard.methods.calibration.controls import Margin, Proportion, WeightSums
 from steelyard.methods.engine.step import Incoming, Setting
+from steelyard.methods.panel.composite import Composite
 from steelyard.methods.replicates.control_pairing import ControlPairing, pair_controls
 
 
@@ -65,6 +68,29 @@ class _Following:
         return back - self._whole.pullback(derivatives, weights) if self._whole else back
 
 
+def population_margin(margins: Sequence[Margin]) -> Margin:
+    """The first that counts units. Its totals add to N."""
+    return next(margin for margin in margins if margin.of is None)
+
+
+class _Carried:
+    """Composite controls: what the cycle before hands on, plus a sum of this one's weights."""
+
+    def __init__(self, composite: Composite, members: Index, groups: int, rows: slice) -> None:
+        """`members` has a unit of each group that is calibrated."""
+        self.rows, self.follows_size = rows, composite.follows_size
+        self._handed = np.vstack([total.handed for total in composite.controls])
+        parts = []
+        for total in composite.controls:
+            own = np.zeros(members.size) if total.own is None else total.own[members]
+            parts.append(scale_rows(total.x[members], own).T)
+        self.own: Sparse = sparse.vstack(parts, format="csr")
+        self.own.resize((len(self._handed), groups))
+
+    def at(self, weights: Block, numbers: range) -> Block:
+        return np.asarray(self._handed[:, numbers.start : numbers.stop] + self.own @ weights)
+
+
 class MovingControls:
     """`groups` has each unit's group in the step, and `full` their weights in the full sample."""
 
@@ -85,11 +111,25 @@ class MovingControls:
         self._pairing: ControlPairing | None = None
         if width > 1 and (settings := setting.replicates.settings):
             self._pairing = pair_controls(setting.replicates.scales, self._scales, settings.seed)
+        self._carried: _Carried | None = None
+        self._counts = np.zeros(len(totals), dtype=bool)
+        """The controls that add to N."""
         self._followings, start = [], 0
         for margin in margins:
             rows, start = slice(start, start + len(margin.totals)), start + len(margin.totals)
+            if margin.of is None and not self._counts.any():
+                self._counts[rows] = True
             x = values[margin.of] if margin.of else np.ones(groups.size)
             self._followings += [_Following(rows, p, groups, x, full) for p in margin.proportions]
+
+    def add_composite(self, composite: Composite, members: Index, full: Block) -> None:
+        if not (count := sum(len(total.labels) for total in composite.controls)):
+            return
+        rows = slice(len(self.totals), len(self.totals) + count)
+        self._carried = _Carried(composite, members, len(full), rows)
+        self.totals = np.vstack([self.totals, self._carried.at(full, range(1))])
+        self.deviations = np.pad(self.deviations, [(0, count), (0, 0)])
+        self._counts = np.pad(self._counts, (0, count))
 
     @property
     def are_estimated(self) -> bool:
@@ -103,6 +143,12 @@ class MovingControls:
             targets += deviations[:, pairing.source[numbers]] * pairing.multipliers[numbers]
         for following in self._followings if incoming.numbers.start else ():
             targets[following.rows] *= following.multipliers(incoming.totals)
+        if (carried := self._carried) and incoming.numbers.start:
+            targets[carried.rows] = carried.at(incoming.totals, incoming.numbers)
+            if carried.follows_size:
+                targets[carried.rows] *= (
+                    targets[self._counts].sum(axis=0) / totals[self._counts].sum()
+                )
         return targets
 
     def pullback(self, incoming: Incoming, slopes: Block) -> Block:
@@ -110,6 +156,8 @@ class MovingControls:
         back = np.zeros((len(incoming.weights), slopes.shape[1]))
         for following in self._followings:
             back += following.pullback((self.totals * slopes)[following.rows], incoming.weights)
+        if carried := self._carried:
+            back += carried.own.T @ slopes[carried.rows]
         return back
 
     def errors(self, slopes: Block) -> Block | None:

@@ -13,6 +13,7 @@ from steelyard.methods.engine.cells import Cells
 from steelyard.methods.engine.selection import Selection
 from steelyard.methods.engine.step import Incoming, Setting, Step, StepFailure
 from steelyard.methods.engine.threads import single_threaded_blas
+from steelyard.methods.panel.handover import Panel
 from steelyard.methods.replicates.factors import Replicates, check_results
 from steelyard.methods.replicates.redraws import Redraw, build_redraw
 from steelyard.methods.sampling.design import Design
@@ -64,6 +65,7 @@ class Chain:
     controls: Sequence[Control] = ()
     stages: tuple[Stage, ...] = ()
     methods_version: int = METHODS_VERSION
+    panel: Panel | None = None
 
     @property
     def weights(self) -> Vector:
@@ -149,7 +151,9 @@ class Chain:
 
     def _step(self, name: str, settings: StepSettings) -> tuple[Step, Incoming]:
         known = self.units, self.status, self.design, self.replicates, self.controls
-        setting = Setting(name, *known, self.weights, self.carrying, self.methods_version)
+        setting = Setting(
+            name, *known, self.weights, self.carrying, self.methods_version, self.panel
+        )
         step = build_step(settings, setting)
         check_results(
             len(step.ledger.labels), self.replicates, f"Step '{name}' has", "classes or controls"

@@ -20,10 +20,11 @@ from steelyard.methods.arrays import (
 )
 from steelyard.methods.calibration.controls import Control
 from steelyard.methods.engine.selection import Selection
+from steelyard.methods.panel.handover import Panel
 from steelyard.methods.replicates.factors import Replicates
 from steelyard.methods.sampling.design import Design
 from steelyard.methods.sampling.status import Status
-from steelyard.methods.sampling.units import Units
+from steelyard.methods.sampling.units import Crossing, Units
 from steelyard.schemas.sample_design import StatusSettings
 
 
@@ -43,6 +44,7 @@ class Setting:
     """The units that earlier steps have left with weight."""
     methods_version: int
     """Below the present one where an older run is rebuilt."""
+    panel: Panel | None = None
 
     @property
     def user(self) -> str:
@@ -53,6 +55,11 @@ class Setting:
         if settings is None:
             return self.status
         return self.status.at_step(self.units, settings, self.carrying, self.methods_version)
+
+    def classes(self, columns: Sequence[str], among: Mask) -> Crossing:
+        """The units that bring no answer from the cycle before are a class of their own."""
+        carried = self.panel.settings.carried_columns() if self.panel else {}
+        return self.units.cross(columns, among, self.user, carried)
 
     def presence(self, classes: Index, among: Mask, count: int) -> Mask:
         """Classes by replicates, the full sample first: whether any unit of `among` is in it."""

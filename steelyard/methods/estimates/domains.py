@@ -63,6 +63,7 @@ class Domains:
     """Only respondents have values. Everyone else counts as zero, and stays in the design."""
 
     def __init__(self, chain: Chain, request: EstimateSettings, valued: Mask) -> None:
+        self.request = request
         codes, self.labels = _crossed(chain, request)
         members = np.flatnonzero((codes >= 0) & valued)
         self.members = members[np.argsort(codes[members], kind="stable")].astype(np.int32)

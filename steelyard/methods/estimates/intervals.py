@@ -1,11 +1,12 @@
 """Confidence intervals: Student's, two for proportions, and Woodruff's for quantiles."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import special
 
 from steelyard.methods.arrays import Index, Mask, Vector, quotient
 from steelyard.methods.estimates.distribution import Distribution
-from steelyard.methods.estimates.targets import Targets
 
 CONFIDENCE = 0.95
 _TAIL = (1 - CONFIDENCE) / 2
@@ -32,7 +33,12 @@ def _korn_graubard(p: Vector, errors: Vector, df: Index, counts: Index) -> list[
 
 
 def with_intervals(
-    targets: Targets, values: Vector, errors: Vector, df: Index, exact: Mask
+    intervals: Sequence[str | Distribution],
+    counts: Index,
+    values: Vector,
+    errors: Vector,
+    df: Index,
+    exact: Mask,
 ) -> tuple[Vector, Vector, Vector, Vector]:
     """Values, standard errors, and lower and upper limits.
 
@@ -40,15 +46,15 @@ def with_intervals(
     """
     values, errors, half = values.copy(), errors.copy(), reach(errors, df)
     lower, upper = values - half, values + half
-    kinds = np.array([kind if isinstance(kind, str) else "" for kind in targets.intervals])
-    counts, edge = targets.counts, (values < 1e-12) | (values > 1 - 1e-12)
+    kinds = np.array([kind if isinstance(kind, str) else "" for kind in intervals])
+    edge = (values < 1e-12) | (values > 1 - 1e-12)
     if (rows := (kinds == "logit") & ~edge).any():
         lower[rows], upper[rows] = _logit(values[rows], errors[rows], df[rows])
     rows = ((kinds == "korn_graubard") & (edge | (errors > 0))) | ((kinds == "logit") & edge)
     if (rows := rows & ~np.isnan(errors) & (df > 0)).any():
         p = np.where(edge, np.round(np.clip(values, 0, 1)), values)
         lower[rows], upper[rows] = _korn_graubard(p[rows], errors[rows], df[rows], counts[rows])
-    for row, kind in enumerate(targets.intervals):
+    for row, kind in enumerate(intervals):
         if isinstance(kind, Distribution):
             values[row] = kind.at(kind.probability)
             if exact[row] or (errors[row] == 0 and df[row] == 0):

@@ -108,7 +108,7 @@ def _rows(analysis: Analysis, found: Iterable[Variance]) -> Iterator[Rows]:
         squares, notes = assessed.variances, assessed.notes
         df = degrees_of_freedom(analysis, variance)
         values, errors, lower, upper = with_intervals(
-            targets, analysis.values, np.sqrt(squares), df, assessed.exact
+            targets.intervals, targets.counts, analysis.values, np.sqrt(squares), df, assessed.exact
         )
         notes[~np.isnan(squares) & np.isnan(errors)] = (
             f"{NOT_ESTIMABLE}: the quantile's interval runs off the data, or covers one value"

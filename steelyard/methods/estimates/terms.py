@@ -45,6 +45,7 @@ class Terms:
 
     The matrices of a quantile give the share of the weight at or below it.
     """
+    requests: list[EstimateSettings]
 
     def __len__(self) -> int:
         return len(self.names)
@@ -86,6 +87,7 @@ def stacked(parts: Sequence[Terms]) -> Terms:
         np.concatenate([part.is_ratio for part in parts]),
         np.concatenate([part.missing for part in parts]),
         [interval for part in parts for interval in part.intervals],
+        [request for part in parts for request in part.requests],
     )
 
 
@@ -105,6 +107,7 @@ def _terms(
         np.full(len(domains.labels), denominators is not None),
         domains.missing,
         list(intervals),
+        [domains.request] * len(domains.labels),
     )
 
 

@@ -4,9 +4,11 @@ from dataclasses import replace
 
 from steelyard.methods.arrays import count_of
 from steelyard.methods.replicates.balanced import brr, paired_jackknife, successive_differences
-from steelyard.methods.replicates.bootstrap import bootstrap
+from steelyard.methods.replicates.bootstrap import bootstrap, panel_bootstrap
+from steelyard.methods.replicates.carried_draws import EarlierDraws
 from steelyard.methods.replicates.factors import Replicates, no_replicates
 from steelyard.methods.replicates.jackknife import delete_a_group, grouped_jackknife, jackknife
+from steelyard.methods.replicates.lineage import signature
 from steelyard.methods.replicates.supplied import supplied
 from steelyard.methods.sampling.design import Design
 from steelyard.methods.sampling.units import Units
@@ -29,7 +31,24 @@ def build_replicates(
 ) -> Replicates:
     if settings is None:
         return no_replicates(count_of(design.last_unit))
-    replicates = replace(_METHODS[settings.method](design, settings, units), settings=settings)
+    return _finished(_METHODS[settings.method](design, settings, units), settings)
+
+
+def panel_replicates(
+    design: Design, settings: ReplicateSettings | None, units: Units, earlier: EarlierDraws | None
+) -> Replicates:
+    """With their lineage. The bootstrap continues the `earlier` draws."""
+    if settings is None:
+        return build_replicates(design, settings, units)
+    if settings.method == "bootstrap":
+        replicates = _finished(panel_bootstrap(design, settings, earlier), settings)
+    else:
+        replicates = build_replicates(design, settings, units)
+    before = earlier.lineage if earlier else ()
+    return replace(replicates, lineage=(*before, signature(design, replicates, units)))
+
+
+def _finished(replicates: Replicates, settings: ReplicateSettings) -> Replicates:
     if settings.fay and settings.method != "supplied":
-        return replicates.shrunk(settings.fay)
-    return replicates
+        replicates = replicates.shrunk(settings.fay)
+    return replace(replicates, settings=settings)

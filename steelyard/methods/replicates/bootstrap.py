@@ -1,8 +1,12 @@
 """The rescaled bootstrap of Rao and Wu, drawing n_h - 1 PSUs with replacement in each stratum."""
 
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
 import numpy as np
 
 from steelyard.methods.arrays import Index, Vector, representatives
+from steelyard.methods.replicates.carried_draws import Carrier, EarlierDraws
 from steelyard.methods.replicates.factors import FactorTable, Replicates, generator
 from steelyard.methods.sampling.design import Design
 from steelyard.methods.sampling.strata import Strata
@@ -14,6 +18,31 @@ _DRAWS_AT_ONCE = 2_000_000
 
 
 def bootstrap(design: Design, settings: ReplicateSettings, _: Units) -> Replicates:
+    return _bootstrap(design, settings, None, None)
+
+
+def panel_bootstrap(
+    design: Design, settings: ReplicateSettings, earlier: EarlierDraws | None
+) -> Replicates:
+    """The same, continuing the draws of the cycle before, and keeping its own for the next."""
+    carrier = Carrier(earlier, design.strata, settings.seed) if earlier else None
+    times = np.zeros((settings.count or DEFAULT_COUNT, len(design.psus)), dtype=np.uint8)
+    return replace(_bootstrap(design, settings, carrier, times), times=times)
+
+
+def _draws(size: int, count: int, random: np.random.Generator) -> Iterator[tuple[slice, Index]]:
+    """How often each of a stratum's PSUs is drawn, for some replicates at a time."""
+    step = max(1, _DRAWS_AT_ONCE // size)
+    for start in range(0, count, step):
+        rows = min(step, count - start)
+        picks = random.integers(size, size=(rows, size - 1)) + size * np.arange(rows)[:, None]
+        draws = np.bincount(picks.ravel(), minlength=rows * size).reshape(rows, size)
+        yield slice(start, start + rows), draws
+
+
+def _bootstrap(
+    design: Design, settings: ReplicateSettings, carrier: Carrier | None, kept: Index | None
+) -> Replicates:
     """A PSU drawn r times gets the factor 1 + √c_h (r n_h / (n_h - 1) - 1)."""
     strata, count = design.strata, settings.count or DEFAULT_COUNT
     table = FactorTable(count, len(design.psus), "Lower `count`.")
@@ -24,17 +53,19 @@ def bootstrap(design: Design, settings: ReplicateSettings, _: Units) -> Replicat
     room = 1 + (centred.size + 1) / len(design.psus) if centred.size else 1
     excess = max(1.0, corrections.max() * room**2)
     spreads = np.sqrt(corrections / excess)
-    for stratum in np.flatnonzero((spreads > 0) & ~strata.lonely):
+    for stratum in np.flatnonzero((spreads > 0) & ~strata.lonely).tolist():
         members, size = strata.members[stratum], int(strata.sizes[stratum])
-        random = generator(settings.seed, strata.keys[stratum])
-        step = max(1, _DRAWS_AT_ONCE // size)
-        for start in range(0, count, step):
-            rows = min(step, count - start)
-            picks = random.integers(size, size=(rows, size - 1)) + size * np.arange(rows)[:, None]
-            draws = np.bincount(picks.ravel(), minlength=rows * size).reshape(rows, size)
+        parts: Iterable[tuple[slice, Index]]
+        if carrier and (carried := carrier.times(stratum)) is not None:
+            parts = [(slice(count), carried)]
+        else:
+            parts = _draws(size, count, generator(settings.seed, strata.keys[stratum]))
+        for rows, draws in parts:
             times = np.arange(draws.max() + 1)
             encoded = table.encode(1 + spreads[stratum] * (times * size / (size - 1) - 1))
-            table.codes[start : start + rows, members] = encoded[draws]
+            table.codes[rows, members] = encoded[draws]
+            if kept is not None:
+                kept[rows, members] = draws
     if centred.size:
         signs = [
             generator(settings.seed, strata.keys[h]).choice([-1.0, 1.0], count) for h in centred

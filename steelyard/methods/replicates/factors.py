@@ -32,6 +32,10 @@ class Replicates:
     centre: str = "full"
     descriptions: Sequence[str] = field(default_factory=list)
     settings: ReplicateSettings | None = None
+    times: Index | None = None
+    """In a panel's bootstrap, replicates by PSUs: how often each was drawn."""
+    lineage: tuple[str, ...] = ()
+    """In a panel, the signatures of the replicates that these continue, and last their own."""
 
     @property
     def fpc(self) -> bool:

@@ -5,8 +5,10 @@ import unicodedata
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+
+import numpy as np
 
 from steelyard.methods.arrays import Index
 
@@ -109,6 +111,11 @@ class Categories:
         """A name for the category that survives a change of spelling between files."""
         label = self.labels[position]
         return folded(label) if len(self._spellings[folded(label)]) == 1 else label
+
+    def with_blank(self) -> "Categories":
+        """The same, with the blanks as a last category, whose label is empty."""
+        codes = np.where(self.codes < 0, len(self.labels), self.codes)
+        return replace(self, codes=codes, labels=[*self.labels, ""])
 
     def lookalikes(self) -> list[list[str]]:
         """Sets of labels that differ in spelling only, and are kept apart."""

@@ -1,7 +1,7 @@
 """The sampled units as the methods see them: columns of codes and numbers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -93,9 +93,14 @@ class Units(ABC):
             )
         return values
 
-    def cross(self, columns: Sequence[str], among: Mask, user: str) -> Crossing:
+    def cross(
+        self, columns: Sequence[str], among: Mask, user: str, may_be_blank: Container[str] = ()
+    ) -> Crossing:
         """Cross the columns, which `user` needs for all units in `among`."""
-        categories = [self.categories(column) for column in columns]
+        categories = [
+            self.categories(name).with_blank() if name in may_be_blank else self.categories(name)
+            for name in columns
+        ]
         problems = Problems()
         for column, found in zip(columns, categories, strict=True):
             if (blank := among & (found.codes < 0)).any():

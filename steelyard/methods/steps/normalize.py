@@ -25,7 +25,7 @@ class Normalization(Step):
 
     def __init__(self, settings: NormalizeSettings, setting: Setting) -> None:
         among = setting.carrying
-        classes = setting.units.cross(settings.classes, among, setting.user)
+        classes = setting.classes(settings.classes, among)
         codes, weights, count = classes.codes[among], setting.weights[among], len(classes)
         labels = [label or "all units" for label in classes.labels]
         self.name, self.groups, self.parameter_labels = setting.name, grouped(codes, among), labels

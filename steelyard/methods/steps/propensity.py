@@ -50,7 +50,7 @@ class InversePropensity(Step):
         among, none = roles.receivers | roles.donors, np.zeros(0)
         values = {x: units.complete_numbers(x, among, user) for x in settings.auxiliaries}
         everyone = units.cross([], among, user)
-        terms = [Margin(units.cross(by, among, user), None, none) for by in settings.margins]
+        terms = [Margin(setting.classes(by, among), None, none) for by in settings.margins]
         terms = [
             *(terms or [Margin(everyone, None, none)]),
             *(Margin(everyone, x, none) for x in values),

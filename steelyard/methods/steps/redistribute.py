@@ -156,7 +156,7 @@ def _candidates(
 
 
 def _class_step(settings: ClassStepSettings, setting: Setting, roles: Roles) -> Step:
-    classes = setting.units.cross(settings.classes, roles.receivers | roles.donors, setting.user)
+    classes = setting.classes(settings.classes, roles.receivers | roles.donors)
     households = None
     if settings.cluster:
         households = _households(settings.cluster, setting, classes, roles)

@@ -60,7 +60,7 @@ class Trimming(Step):
 
     def __init__(self, settings: TrimSettings, setting: Setting) -> None:
         among = setting.carrying & ~setting.status.ineligible
-        classes = setting.units.cross(settings.classes, among, setting.user)
+        classes = setting.classes(settings.classes, among)
         self.name, self._settings, self._user = setting.name, settings, setting.user
         self._class_of: Index = classes.codes[among]
         self.groups = grouped(np.arange(self._class_of.size), among)

@@ -32,6 +32,11 @@ def obstacle(recipe: Recipe, name: str) -> str | None:
     """Why the estimator cannot be used, and what can."""
     steps = [settings for _, settings in recipe.named_steps()]
     general = "`replicate`" if recipe.replicates else "`linearized`"
+    if recipe.composites() and name != "replicate" and not ESTIMATORS[name].caveat:
+        return (
+            "it cannot see the sampling error of the cycle before, which a `composite` carries "
+            "into this one. Use `replicate`, with `replicates`"
+        )
     if name == "two_phase":
         return _two_phase_obstacle(recipe, general)
     if name in _SEE_EVERY_STEP and recipe.expands_twice():

@@ -1,0 +1,1 @@
+"""Estimates over several cycles: averages and changes, replicate by replicate."""

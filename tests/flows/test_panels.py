@@ -1,0 +1,194 @@
+"""A panel in the store: what each run builds on, and how a revision flows forward."""
+
+import duckdb
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from numpy.testing import assert_allclose
+
+import steelyard
+from steelyard.errors import MissingInput
+from steelyard.methods.panel import composite
+from steelyard.production.arrivals import check_arrived, newly_revised
+
+from panels import CONTROLS, MONTHS, PANEL, make_panel, panel_recipe
+
+SAMPLES = make_panel(3)[:3]
+ALL = "2026-01..2026-03"
+COMPOSITE = {"totals": ["employed", {"of": "pay", "by": ["sex"]}]}
+
+
+def write(bench, samples=SAMPLES, composite=COMPOSITE, **changes):
+    files = {"sample": "{cycle}.csv", "controls": "controls.csv"}
+    replicates = {"method": "bootstrap", "count": 30, "fay": 0.5}
+    recipe = panel_recipe(composite, {"method": "raking"}, replicates=replicates, **changes)
+    (bench.folder / "survey.yaml").write_text(yaml.safe_dump(recipe | files))
+    CONTROLS.to_csv(bench.folder / "controls.csv", index=False)
+    for cycle, sample in zip(MONTHS, samples, strict=False):
+        sample.to_csv(bench.folder / f"{cycle}.csv", index=False)
+    return bench
+
+
+def revise_controls(cycle, women):
+    controls = pd.read_csv("controls.csv")
+    controls.loc[(controls.cycle == cycle) & (controls.sex == "f"), "total"] = women
+    controls.to_csv("controls.csv", index=False)
+
+
+def assert_as_if_fresh():
+    previous = None
+    for cycle in MONTHS[:3]:
+        previous = steelyard.weigh("survey.yaml", cycle, previous=previous)
+        stored = steelyard.open_run(cycle).estimates
+        assert_allclose(stored[["value", "se"]], previous.estimates[["value", "se"]], rtol=1e-7)
+
+
+def stale(bench):
+    return [name for name, run in bench.runs().items() if run["stale"]]
+
+
+def test_a_revision_flows_on_and_reuses_the_stages_before_the_composite(offline):
+    write(offline).stored(ALL)
+    for cycle in MONTHS[:3]:
+        (offline.folder / f"{cycle}.csv").rename(f"{cycle}.away")
+    revise_controls("2026-02", 4500)
+    plans = offline.ok("revise", "2026-02", "--dry-run", "--json").json
+    assert [(p["cycle"], p["follows"], p["recomputed"]) for p in plans] == [
+        ("2026-02", None, ["calibrate"]),
+        ("2026-03", "2026-02", ["calibrate"]),
+    ]
+    offline.ok("revise", "2026-02")
+    last = offline.runs()["2026-03.r2"]
+    assert (last["previous"], last["reused"]) == ("2026-02.r2", ["base", "nonresponse"])
+    assert stale(offline) == ["2026-03.r1"]
+    assert "stale" in offline("publish", "2026-03.r1").err
+    for cycle in MONTHS[:3]:
+        (offline.folder / f"{cycle}.away").rename(f"{cycle}.csv")
+    assert_as_if_fresh()
+    offline.ok("verify")
+    assert "No stored cycle" in offline.ok("revise").out
+    assert "unchanged" in offline.ok("run", "2026-03").out
+    offline.ok("series", "--out", "series.html")
+    assert "Revision" in (offline.folder / "series.html").read_text(encoding="utf-8")
+
+
+def test_a_corrected_sample_makes_later_months_stale_until_they_are_linked_again(
+    offline, monkeypatch
+):
+    panel, derive = PANEL | {"carry": ["job"]}, {"stayed": "job = previous_job"}
+    write(offline, panel=panel, derive=derive, estimates=[{"name": "stayed", "mean": "stayed"}])
+    offline.stored(ALL)
+    corrected = SAMPLES[0].assign(job="full", employed=np.roll(SAMPLES[0].employed, 1))
+    corrected.to_csv("2026-01.csv", index=False)
+    offline.ok("run", "2026-01")
+    assert stale(offline) == ["2026-02.r1", "2026-03.r1"]
+    assert "stale" in offline.ok("series", "2026-03", "--json").json[0]["note"]
+    assert "stale" in offline("revise", "2026-03").err
+    assert "stale" in offline("run", "2026-03").err
+    monkeypatch.setattr("steelyard.production.arrivals.QUIET", 0)
+    assert newly_revised("survey.yaml", offline.store) == ["2026-02", "2026-03"]
+    offline.ok("revise")
+    assert {"2026-02.r2", "2026-03.r2"} <= set(offline.runs()) - set(stale(offline))
+    assert_as_if_fresh()
+
+
+def test_a_month_that_fails_holds_back_its_successors(offline):
+    write(offline).stored(ALL)
+    revise_controls("2026-02", -5)
+    revise_controls("2026-03", 4400)
+    finished = offline("revise")
+    assert finished.status == 1
+    assert "2026-03: It is held back, as it builds on 2026-02" in finished.err
+    assert "2026-03.r2" not in offline.runs()
+
+
+def test_a_cycle_waits_for_the_one_before(offline):
+    write(offline)
+    assert "builds on 2026-01, which has not been run" in offline("run", "2026-02").err
+    assert "builds on 2026-01" in offline("check", "2026-02").err
+    with pytest.raises(MissingInput, match="2026-01"):
+        check_arrived("survey.yaml", "2026-02", offline.store)
+    SAMPLES[0].assign(sex="x").to_csv("2026-01.csv", index=False)
+    assert "held back" in offline("run", "2026-02", "2026-01").err
+    assert "2026-01.r1 failed" in offline("run", "2026-02").err
+
+
+def test_without_a_composite_new_controls_leave_later_months_as_they_are(offline):
+    write(offline, SAMPLES[:2], None).stored("2026-01..2026-02")
+    revise_controls("2026-01", 4500)
+    offline.ok("revise")
+    assert list(offline.runs()) == ["2026-01.r1", "2026-01.r2", "2026-02.r1"]
+    assert not stale(offline)
+
+
+def test_a_stored_series_weights_nothing_again(offline, monkeypatch):
+    write(offline).stored(ALL)
+    previous, results = None, []
+    for cycle in MONTHS[:3]:
+        results.append(previous := steelyard.weigh("survey.yaml", cycle, previous=previous))
+    expected = steelyard.series(results, 2, 1)
+    monkeypatch.delattr("steelyard.store.stored_run.stored_chain")
+    offline.ok("series", "--average", 2, "--change", 1, "--out", "series.csv")
+    assert_allclose(
+        pd.read_csv("series.csv")[["value", "se"]], expected[["value", "se"]], rtol=1e-7
+    )
+    assert "no published runs" in offline("series", "--published").err
+    offline.ok("publish", "2026-02")
+    assert {row["cycle"] for row in offline.ok("series", "--published", "--json").json} == {
+        "2026-02"
+    }
+    assert "ends in one of" in offline("series", "--out", "series.pdf").err
+
+
+def test_the_report_and_the_audit_set_the_direct_estimate_beside_the_composite(offline):
+    write(offline).stored(ALL)
+    tables = offline.ok("audit", "2026-02", "--stage", "calibrate", "--json").json
+    recipe = yaml.safe_load((offline.folder / "survey.yaml").read_text())
+    recipe["steps"][1]["calibrate"].pop("composite")
+    direct = steelyard.weigh(recipe, "2026-02", previous=steelyard.open_run("2026-01")).estimates
+    stored, row = steelyard.open_run("2026-02").estimates, tables["composite"][0]
+    assert_allclose([row["direct"], row["direct_se"]], [direct.value[0], direct.se[0]], rtol=1e-6)
+    assert_allclose([row["composite"], row["composite_se"]], [stored.value[0], stored.se[0]])
+    offline.ok("report", "2026-02", "--out", "report.html")
+    page = (offline.folder / "report.html").read_text(encoding="utf-8")
+    assert page.index("Changes are since 2026-01.r1") < page.index("From sample to respondents")
+    assert "The link rate is" in page
+
+
+def test_gates_warn_of_a_weak_link_and_of_a_composite_that_strays(offline):
+    samples = make_panel(3, people=60)
+    lost = samples[1].assign(id=lambda s: s.id + 10**6 * (s.id % 3 == 0))
+    first = samples[0].assign(theirs=lambda s: (s.outcome == "rr") * (1 + 20 * s.employed))
+    totals = {"totals": ["employed"], "alpha": 1}
+    write(offline, [first, lost], totals, panel=PANEL | {"start_weight": "theirs"})
+    offline.ok("run", "2026-01..2026-02")
+    warned = offline.query("2026-02.r1", "SELECT check_name FROM checks WHERE outcome = 'warned'")
+    assert {"min_link_rate", "max_composite_drift"} <= {row["check_name"] for row in warned}
+
+
+@pytest.mark.parametrize(
+    "settings", [COMPOSITE, {"method": "ak", "totals": [{"of": "employed", "k": 0.5, "a": 0.2}]}]
+)
+def test_the_gate_catches_a_composite_that_aims_at_the_wrong_total(offline, monkeypatch, settings):
+    write(offline, SAMPLES[:2], settings).stored("2026-01")
+    right = composite.Composite._handed
+
+    def wrong(*arguments):
+        domains, final, staying = right(*arguments)
+        return domains, 1.001 * final, staying
+
+    with monkeypatch.context() as patch:
+        patch.setattr(composite.Composite, "_handed", wrong)
+        assert "controls_met" in offline("run", "2026-02").err
+    (offline.folder / "store").rename("spoilt")
+    offline.ok("run", "2026-01..2026-02")
+
+
+def test_verify_sees_totals_that_the_month_before_did_not_hand_on(offline, monkeypatch):
+    write(offline).stored(ALL)
+    path = offline.store.path("2026-02.r1")
+    path.chmod(0o600)
+    with duckdb.connect(str(path)) as file:
+        file.execute("UPDATE handed_totals SET staying = list_transform(staying, lambda x: x + 1)")
+    assert "not those of 2026-01.r1" in offline("verify", "2026-02").out

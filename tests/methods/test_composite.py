@@ -1,0 +1,231 @@
+"""Composite weights, against the formulas applied to one unit and one replicate at a time."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import steelyard
+
+import support  # noqa: F401
+from panels import (
+    CONTROLS,
+    MONTHS,
+    PANEL,
+    adjusted,
+    all_weights,
+    linear_calibration,
+    make_panel,
+    margins,
+    panel_recipe,
+    weigh_panel,
+)
+
+SAMPLES = make_panel()
+EMPLOYED = {"totals": ["employed"]}
+AK = {"method": "ak", "totals": [{"of": "employed", "by": ["sex"], "k": 0.6, "a": 0.3}]}
+
+
+def refusal(recipe, samples=SAMPLES):
+    with pytest.raises(steelyard.SteelyardError) as caught:
+        weigh_panel(recipe, samples)
+    return str(caught.value)
+
+
+def test_regression_weights_follow_fuller_and_rao_for_a_domain_that_units_move_between():
+    alpha, jobs = 0.5, ["full", "none", "part"]
+    recipe = panel_recipe({"totals": [{"of": "pay", "by": ["job"]}], "alpha": alpha})
+    results = weigh_panel(recipe, SAMPLES)
+    for month in (1, 2, 3):
+        now, then = SAMPLES[month], SAMPLES[month - 1].assign(w=results[month - 1].weights.weight)
+        x, totals = margins(now, MONTHS[month])
+        last = then[then.w != 0].set_index("id").reindex(now.id)
+        entering, d = (now.wave == 1).to_numpy(), adjusted(now)
+        linked = last.w.notna().to_numpy() & ~entering
+        columns, controls = [], []
+        for job in jobs:
+            z = (now.pay * (now.job == job)).to_numpy()
+            before = np.where(linked, last.pay * (last.job == job), z)
+            control = (then.w * then.pay)[then.job == job].sum() * totals.sum() / then.w.sum()
+            level = np.where(entering, control / totals.sum(), before)
+            change = z + (before - z) * d.sum() / d[linked].sum()
+            columns.append((1 - alpha) * level + alpha * change)
+            controls.append(control)
+        expected = linear_calibration(d, np.c_[x, np.transpose(columns)], np.r_[totals, controls])
+        assert_allclose(results[month].weights.weight, expected, rtol=1e-7)
+
+
+def test_the_ak_formula_holds_in_every_replicate():
+    results = weigh_panel(panel_recipe(AK), SAMPLES)
+    bases = weigh_panel(panel_recipe(steps=[], status=None), SAMPLES)
+    by_wave, finals = [], []
+    for sample, result, base in zip(SAMPLES, results, bases, strict=True):
+        factors = all_weights(base) / sample.base_weight.to_numpy()[:, None]
+        incoming = np.transpose([adjusted(sample, column) for column in factors.T])
+        z = (sample.employed * (sample.sex == "f")).to_numpy()
+        by_wave.append([(z * (sample.wave == wave).to_numpy()) @ incoming for wave in (1, 2, 3)])
+        finals.append(z @ all_weights(result))
+    assert_allclose(finals[0], sum(by_wave[0]), rtol=1e-8)
+    for month in (1, 2, 3):
+        (one, two, three), before = by_wave[month], by_wave[month - 1]
+        updated = finals[month - 1] + 1.5 * (two + three - before[0] - before[1])
+        expected = 0.4 * (one + two + three) + 0.6 * updated + 0.3 * (one - 0.5 * (two + three))
+        assert_allclose(finals[month], expected, rtol=1e-8)
+    assert any("sizes vary among the replicates" in note for note in results[1].notes)
+
+
+@pytest.mark.parametrize("composite", [EMPLOYED, AK])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "raking", "cluster": "household"},
+        {"method": "logit", "bounds": [0.05, 6]},
+        {"method": "linear", "bounds": [0.05, 6]},
+    ],
+)
+def test_a_composite_goes_with_any_method_and_keeps_the_other_controls(composite, options):
+    replicates = {"method": "bootstrap", "count": 20, "fay": 0.7}
+    results = weigh_panel(panel_recipe(composite, options, replicates=replicates), SAMPLES[:3])
+    sample, weights = SAMPLES[2], all_weights(results[2])
+    women, everyone = (sample.sex == "f").to_numpy() @ weights, weights.sum(axis=0)
+    assert_allclose(women / everyone, 4280 / 8260, rtol=1e-8)
+    factors = (results[2].weights.weight / results[2].weights.nonresponse).dropna()
+    if "cluster" in options:
+        assert_allclose(factors, factors.groupby(sample.household).transform("mean"))
+    else:
+        assert factors.between(0.05 - 1e-9, 6 + 1e-9).all()
+    direct = weigh_panel(panel_recipe(None, options, replicates=replicates), SAMPLES[:3])
+    assert not np.allclose(direct[2].weights.weight, weights[:, 0])
+
+
+def test_with_no_change_in_anyone_a_change_driven_composite_keeps_the_rate():
+    """With α = 1 the column is this month's own value, so its total is last month's, rescaled."""
+    frozen = [sample.assign(employed=1 * (sample.id % 5 < 3)) for sample in SAMPLES]
+    estimates = [{"name": "rate", "mean": "employed"}]
+    results = weigh_panel(panel_recipe(EMPLOYED | {"alpha": 1}, estimates=estimates), frozen)
+    changes = steelyard.series(results, change=1)
+    assert_allclose(changes[["value", "se"]], 0, atol=1e-8)
+    assert_allclose(steelyard.series(results).se, results[0].estimates.se[0], rtol=1e-6)
+
+
+def test_a_series_of_another_system_goes_on_from_its_weights():
+    started = [
+        SAMPLES[0].assign(theirs=adjusted(SAMPLES[0]) * (1 + SAMPLES[0].employed)),
+        SAMPLES[1],
+    ]
+    started[1] = started[1].assign(employed=1 * (started[1].id % 5 < 3))
+    started[0] = started[0].assign(employed=1 * (started[0].id % 5 < 3))
+    estimates, panel = [{"name": "rate", "mean": "employed"}], PANEL | {"start_weight": "theirs"}
+    recipe = panel_recipe(EMPLOYED | {"alpha": 1}, panel=panel, estimates=estimates)
+    second = weigh_panel(recipe, started)[1]
+    theirs = np.average(started[0].employed, weights=started[0].theirs)
+    assert second.estimates.value[0] == pytest.approx(theirs)
+    assert "start_weight" in refusal(recipe, [started[0].assign(theirs=1)])
+
+
+@given(seed=st.integers(0, 1000))
+def test_row_order_and_the_spelling_of_links_change_nothing(seed):
+    samples, recipe = make_panel(seed, (6, 9))[:2], panel_recipe(EMPLOYED)
+    plain = weigh_panel(recipe, samples)[1]
+    padded = samples[1].assign(id=samples[1].id.map("{:06}".format))[::-1]
+    other = weigh_panel(recipe, [samples[0][::-1], padded])[1]
+    assert_allclose(all_weights(other)[::-1], all_weights(plain), rtol=1e-6, atol=1e-6)
+
+
+def test_a_link_of_several_columns_does_what_the_id_does():
+    by_id = weigh_panel(panel_recipe(EMPLOYED), SAMPLES)[-1]
+    split = [s.assign(line=s.id % 3, id=np.arange(len(s))) for s in SAMPLES]
+    linked = weigh_panel(
+        panel_recipe(EMPLOYED, panel=PANEL | {"link": ["household", "line"]}), split
+    )
+    assert_allclose(all_weights(linked[-1]), all_weights(by_id))
+    assert "same stratum and PSU" in refusal(panel_recipe(EMPLOYED), split)
+    assert "several units" in refusal(panel_recipe(EMPLOYED, panel=PANEL | {"link": "household"}))
+
+
+def test_carry_brings_last_months_answers_to_domains_classes_and_derived_columns():
+    recipe = panel_recipe(
+        panel=PANEL | {"carry": ["job", "works", "pay", "outcome"]},
+        derive={"works": "employed = 1", "found": "works AND NOT previous_works", "one": "1"},
+        steps=[{"nonresponse": {"classes": ["previous_outcome"], "collapse": {}}}],
+        estimates=[
+            {"name": "flow", "total": "one", "by": ["previous_job", "job"]},
+            {"name": "found", "total": "found"},
+            {"name": "last_pay", "mean": "previous_pay"},
+        ],
+    )
+    first, second = weigh_panel(recipe, SAMPLES[:2])
+    assert first.estimates.n.tolist()[0] == 0
+    both = SAMPLES[1].merge(SAMPLES[0], "left", "id", suffixes=("", "_before"))
+    classes = both.groupby(both.outcome_before.fillna("new"), group_keys=False)
+    both["w"] = classes.apply(lambda own: pd.Series(adjusted(own), own.index))
+    assert_allclose(second.weights.weight, both.w)
+    flows = both[both.w > 0].groupby(["job_before", "job"]).w.sum()
+    found = both.w[(both.employed == 1) & (both.employed_before == 0)].sum()
+    known = both.dropna(subset="pay_before")
+    expected = [*flows, found, np.average(known.pay_before, weights=known.w)]
+    assert_allclose(second.estimates.value, expected)
+
+
+def test_a_stratum_keeps_its_draws_as_psus_rotate_join_and_leave():
+    def sample(psus):
+        rows = [(stratum, psu) for stratum, own in enumerate(psus) for psu in own]
+        frame = pd.DataFrame(rows, columns=["stratum", "psu"])
+        return frame.assign(id=100 * frame.stratum + frame.psu, base_weight=1.0)
+
+    months = [
+        sample([range(5), range(4), range(6)]),
+        sample([[0, 1, 2, 3, 9], range(7), range(2, 6), range(3)]),
+    ]
+    replicates = {"method": "bootstrap", "count": 4000}
+    changes = {"panel": {"start": MONTHS[0]}, "status": None, "steps": [], "estimates": []}
+    results = weigh_panel(panel_recipe(**changes, replicates=replicates), months, None)
+    draws = []
+    for month, result in zip(months, results, strict=True):
+        n = month.groupby("stratum").psu.transform("size").to_numpy()[:, None]
+        draws.append(own := all_weights(result)[:, 1:] * (n - 1) / n)
+        assert_allclose(own, own.round(), atol=1e-9)
+        assert (pd.DataFrame(own).groupby(month.stratum).transform("sum").round() == n - 1).all(
+            axis=None
+        )
+        # As under n - 1 fresh draws, each of which takes a PSU with the chance 1 / n.
+        assert_allclose(own.mean(axis=1), ((n - 1) / n)[:, 0], atol=0.05)
+        assert_allclose(own.var(axis=1), (((n - 1) / n) ** 2)[:, 0], rtol=0.08)
+    assert_allclose(draws[1][:5], draws[0][:5])
+    assert np.corrcoef(draws[0][5], draws[1][5])[0, 1] > 0.6
+    alone = weigh_panel(
+        panel_recipe(**changes | {"panel": None}, replicates=replicates), months, None
+    )
+    assert_allclose(all_weights(alone[0]), all_weights(results[0]))
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"variance": ["linearized"]}, "cycle before"),
+        ({"replicates": None}, "cycle before"),
+        ({"replicates": {"method": "jackknife"}}, "do not continue"),
+        ({"panel": None}, "needs a `panel`"),
+        ({"panel": PANEL | {"entering": [2]}}, "`entering`"),
+        ({"panel": PANEL | {"start": "2026-02"}}, "not one of the panel's"),
+        ({"panel": PANEL | {"link": "n"}, "derive": {"n": "row_number() OVER ()"}}, "row number"),
+    ],
+)
+def test_what_would_make_a_composite_wrong_is_refused(changes, words):
+    assert words in refusal(panel_recipe(EMPLOYED, **changes))
+
+
+def test_a_cycle_needs_the_one_before_it_and_no_other():
+    recipe = panel_recipe(EMPLOYED)
+    first, second = weigh_panel(recipe, SAMPLES[:2])
+    unlinked = weigh_panel(panel_recipe(panel=None), SAMPLES[:1])[0]
+    for cycle, previous, words in (
+        (MONTHS[1], None, "builds on 2026-01"),
+        (MONTHS[2], first, "builds on 2026-02"),
+        (MONTHS[0], second, "starts in"),
+        (MONTHS[1], unlinked, "without `panel`"),
+    ):
+        with pytest.raises(steelyard.SteelyardError, match=words):
+            steelyard.weigh(recipe, cycle, sample=SAMPLES[1], controls=CONTROLS, previous=previous)
