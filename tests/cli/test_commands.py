@@ -71,7 +71,7 @@ def test_check_lists_every_problem_and_stores_nothing(offline):
     finished = offline("check", "--json")
     assert finished.status == 1
     problems = " ".join(finished.json["problems"])
-    assert all(words in problems for words in ("repeats 1", "negative", "region=West"))
+    assert all(words in problems for words in ("repeats 1", "-1.0 for unit", "region=West"))
     assert not (offline.folder / "store").exists()
     assert "No problems" in offline.write().ok("check").out
 
