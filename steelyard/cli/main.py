@@ -108,7 +108,7 @@ def _parser() -> argparse.ArgumentParser:
     new = command("verify", "verifying", "check hashes, and recompute from the stored inputs")
     new.add_argument("run", nargs="?", metavar="RUN", help=f"{_RUN} (default: all)")
 
-    new = command("serve", "running", "run the schedule and watch the controls, until Ctrl-C")
+    new = command("serve", "serving", "run the schedule and watch the controls, until Ctrl-C")
     new.add_argument("--out", metavar="DIR", help="export each scheduled cycle into a folder here")
     new.add_argument("--port", type=int, help="for the server that it starts (default: 4200)")
 
