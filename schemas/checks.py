@@ -6,8 +6,10 @@ from pydantic import Field, model_validator
 
 from steelyard.schemas.check_table import RULES, Action
 from steelyard.schemas.model import Model, Number, Text, present, with_optional_keys
+from steelyard.schemas.row_conditions import RowCondition
 
 Limit = Annotated[Number, Field(ge=0)]
+_ON_TEXT = ("regex", "length", "strftime", "like", "parseable", "json")
 
 
 class CheckSettings(Model):
@@ -40,7 +42,26 @@ class ExpectationSettings(Model):
     """`input` tests the sample, a stage its `weight` and `factor` too, `estimates` that table."""
     action: Action = "stop"
 
+    @property
+    def reads_text(self) -> bool:
+        """Whether it tests how values are written."""
+        return any(word in self.type for word in _ON_TEXT)
+
+    def row_condition(self) -> RowCondition | None:
+        """None too if it cannot be read. The gates refuse that, and a stored recipe still opens."""
+        given = self.kwargs.get("row_condition")
+        try:
+            return RowCondition(given) if given else None
+        except ValueError:
+            return None
+
     def columns(self) -> tuple[str, ...]:
+        """Those that it tests, and then any others that choose its rows."""
+        tested, chosen = self.tested(), self.row_condition()
+        others = dict.fromkeys(chosen.columns if chosen else ())
+        return (*tested, *(name for name in others if name not in tested))
+
+    def tested(self) -> tuple[str, ...]:
         single = (self.kwargs.get(key) for key in ("column", "column_A", "column_B"))
         return tuple(map(str, present(*single, *self.kwargs.get("column_list", ()))))
 

@@ -1,34 +1,54 @@
 """The expectations that users write into their recipes."""
 
-from typing import Any
+from collections import defaultdict
 
 import pandas as pd
+import pyarrow as pa
 
 from steelyard.errors import SteelyardError
-from steelyard.files.cleaning.values import label_of
+from steelyard.files.cleaning.columns import Columns, condition
+from steelyard.files.cleaning.values import plain
 from steelyard.files.sql import quoted
+from steelyard.files.table import Table, whole
+from steelyard.gates.expectation_types import Tested, plain_expectation, typed
 from steelyard.gates.validation import build, exception_in, validate
 from steelyard.schemas.checks import ExpectationSettings
 from steelyard.schemas.recipe import ESTIMATES, INPUT
+from steelyard.schemas.sources import SourceSettings
 from steelyard.store.database import Database, Row
 
 _SUBJECT = "_unit"
+_CONDITION = "`row_condition`"
 
 
 def build_own(settings: ExpectationSettings) -> None:
+    place = "Recipe, checks > expectations"
+    if settings.kwargs.get("row_condition") and not settings.row_condition():
+        raise SteelyardError(
+            f"{place}: the {_CONDITION} of {settings.type} cannot be read. Write it as in "
+            "age >= 15 and sex == 'f', or `derive` a column that is true or false and name that."
+        )
+    if settings.type.startswith("expect_table_column") and settings.stage != ESTIMATES:
+        raise SteelyardError(
+            f"{place}: {settings.type} cannot be tested, as only the columns that the recipe names "
+            "are read. Use expect_column_to_exist for each column."
+        )
     try:
-        build({"type": settings.type, "kwargs": dict(settings.kwargs)})
+        kind, arguments = plain_expectation(settings)
+        build({"type": kind, "kwargs": arguments})
+    except SteelyardError as error:
+        raise SteelyardError(f"{place}, {settings.type}: {error}") from None
     except Exception as error:
         reason = " ".join(str(error.__cause__ or error).split())
         raise SteelyardError(
-            f"Recipe, checks > expectations: Great Expectations refuses {settings.type}: {reason}"
+            f"{place}: Great Expectations refuses {settings.type}: {reason}"
         ) from None
 
 
-def _frame(run: Database, settings: ExpectationSettings) -> pd.DataFrame:
+def _stored(run: Database, settings: ExpectationSettings) -> pa.Table:
     if settings.stage == ESTIMATES:
         subject = f"concat_ws(': ', name, nullif(domain, '')) AS {_SUBJECT}"
-        return run.table(f"SELECT *, {subject} FROM estimates").to_pandas()
+        return run.table(f"SELECT *, {subject} FROM estimates")
     own = {} if settings.stage == INPUT else {"weight": "w.weight", "factor": "w.factor"}
     names = dict.fromkeys(settings.columns())
     columns = "".join(f", {own.get(n, f's.{quoted(n)}')} AS {quoted(n)}" for n in names)
@@ -38,33 +58,49 @@ def _frame(run: Database, settings: ExpectationSettings) -> pd.DataFrame:
         "LEFT JOIN (FROM weights WHERE stage = $stage) w ON w.unit = s._unit "
         "WHERE w.weight IS DISTINCT FROM 0 ORDER BY u.unit",
         stage=settings.stage,
-    ).to_pandas()
+    )
 
 
-def _agree_on_types(frame: pd.DataFrame, settings: ExpectationSettings) -> dict[str, Any]:
-    """Codes are stored as text. Give the expectation text or numbers, whichever it speaks of."""
-    kwargs = dict(settings.kwargs)
-    textual = any(word in settings.type for word in ("regex", "length", "strftime", "like"))
-    textual |= any(isinstance(value, str) for value in kwargs.get("value_set", ()))
-    for name in [name for name in settings.columns() if name in frame]:
-        numbers = pd.to_numeric(frame[name], errors="coerce")
-        if not textual and numbers.count() == frame[name].count():
-            frame[name] = numbers
-        else:
-            frame[name] = frame[name].map(label_of, na_action="ignore").astype(object)
-            if "value_set" in kwargs:
-                kwargs["value_set"] = [label_of(value) for value in kwargs["value_set"]]
-    return kwargs
+def _rows(run: Database, settings: ExpectationSettings) -> Table:
+    """Those that meet the `row_condition`."""
+    stored, labels = _stored(run, settings), defaultdict[str, dict[str, str]](dict)
+    for row in run.rows("FROM value_labels") if settings.stage != ESTIMATES else ():
+        labels[row["name"]][row["code"]] = row["label"]
+    columns = {name: whole(stored[name]) for name in stored.column_names}
+    columns = {n: plain(c) if pa.types.is_dictionary(c.type) else c for n, c in columns.items()}
+    origin = "the table of estimates" if settings.stage == ESTIMATES else "the sample"
+    table = Table(origin, list(columns), columns, stored.num_rows, value_labels=dict(labels))
+    if not (chosen := settings.row_condition()):
+        return table
+    met = Columns(table, SourceSettings(), []).evaluate(chosen.sql, _CONDITION)
+    return table.keeping(condition(met, _CONDITION))
+
+
+def _tested(table: Table, name: str) -> Tested:
+    if name not in table.columns:
+        raise SteelyardError(f"{table.origin} has no column '{name}'.")
+    column, labels = table.columns[name], table.value_labels.get(name, {})
+    if pa.types.is_floating(column.type):
+        return Tested(name, column.to_pandas(), labels)
+    texts = column.cast(pa.string()).to_numpy(zero_copy_only=False)
+    return Tested(name, pd.Series(texts, dtype=object), labels)
 
 
 def judge_own(run: Database, settings: ExpectationSettings) -> tuple[bool, Row, list[Row]]:
     """Whether the expectation holds, its figures, and the units or estimates that break it."""
-    frame = _frame(run, settings)
-    expectation = {"type": settings.type, "kwargs": _agree_on_types(frame, settings)}
+    untested = f"The expectation {settings.type} could not be tested"
+    try:
+        table = _rows(run, settings)
+        columns, expectation = typed(settings, [_tested(table, n) for n in settings.tested()])
+    except SteelyardError as error:
+        raise SteelyardError(f"{untested}: {error}") from None
+    subjects = table.columns[_SUBJECT].to_pandas()
+    others = {name: c.to_pandas() for name, c in table.columns.items() if name != _SUBJECT}
+    frame = pd.DataFrame(others | columns, index=subjects.index)
     (result,) = validate(settings.stage, frame, [expectation])
     if raised := exception_in(result):
-        raise SteelyardError(f"The expectation {settings.type} could not be tested: {raised}")
-    failing = frame[_SUBJECT][result.result.get("unexpected_index_list") or []]
+        raise SteelyardError(f"{untested}: {raised}")
+    failing = subjects[result.result.get("unexpected_index_list") or []]
     observed = result.result.get("observed_value")
     figures = {
         "observed": float(observed) if pd.api.types.is_number(observed) else None,

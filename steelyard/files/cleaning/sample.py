@@ -17,6 +17,7 @@ from steelyard.files.cleaning.values import (
     parse_numbers,
     plain,
     to_codes,
+    without_loss,
 )
 from steelyard.files.table import Table
 from steelyard.methods.arrays import Vector
@@ -114,6 +115,7 @@ def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> tuple[Samp
             if name not in recipe.derive:
                 condition(found.codes(name), user)
     coded = recipe.category_columns()
+    on_text = [expectation for expectation in recipe.checks.expectations if expectation.reads_text]
 
     def read(name: str, role: str) -> pa.Array:
         if role == "numbers":
@@ -122,8 +124,8 @@ def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> tuple[Samp
             return as_ids(table, name, plain(found.as_written(name)))
         if name in id_columns:
             return as_part_of_ids(table, name, plain(found.codes(name)))
-        if role == "either" and not (parsed := parse_numbers(found.values(name)))[1].any():
-            return pa.array(parsed[0], from_pandas=True)
+        if role == "either" and not parse_numbers(values := found.values(name))[1].any():
+            return without_loss(values, any(name in e.tested() for e in on_text))
         return to_codes(found.codes(name))
 
     work = {name: (name, "either") for name in recipe.expectation_columns()}
@@ -136,7 +138,7 @@ def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> tuple[Samp
         for key, future in {key: pool.submit(read, *task) for key, task in work.items()}.items():
             with problems.collect():
                 sample.columns[key] = future.result()
-    for name in (name for name in coded if name in sample.columns):
+    for name in (n for n in [*coded, *recipe.expectation_columns()] if n in sample.columns):
         sample.value_labels[name], sample.missing[name] = found.labels(name), found.no_outcome(name)
     with problems.collect():
         _check_names(sample.columns)

@@ -76,6 +76,16 @@ def parse_numbers(column: pa.Array) -> tuple[Vector, Mask]:
     return values, wrong | np.isinf(values)
 
 
+def without_loss(column: pa.Array, keep_spelling: bool) -> pa.Array:
+    """Numbers as floating point, unless they would lose leading zeros or digits, or are words."""
+    numbers = pa.array(parse_numbers(column)[0], from_pandas=True)
+    if pa.types.is_floating(column.type):
+        return numbers
+    text = pc.if_else(numbers.is_valid(), column.cast(pa.string()), None)
+    lost = pc.match_substring_regex(text, r"^[+-]?(0\d|\d{16})|(?i)^(true|false)$")
+    return text if keep_spelling or flags(lost).any() else numbers
+
+
 def to_numbers(table: Table, name: str, column: pa.Array) -> Vector:
     values, wrong = parse_numbers(column)
     if wrong.any():
