@@ -12,6 +12,7 @@ import yaml
 
 from steelyard.errors import MissingInput, SteelyardError
 from steelyard.files.formats.decoding import check_exists, read_text
+from steelyard.files.quoted_paths import UNDECIDED, BackslashLoader, unescaped
 from steelyard.schemas.cycles import DEFAULT_CYCLE, cycle_order, filled_in
 from steelyard.schemas.recipe import Recipe, parse_recipe
 from steelyard.schemas.sources import ControlsSettings
@@ -19,6 +20,8 @@ from steelyard.schemas.sources import ControlsSettings
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]*[1-9])?")
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _MOST_BYTES, _MOST_VALUES = 1_000_000, 200_000
+_PATHS = {("sample",), ("sample", "file"), ("controls",), ("controls", "file")}
+"""The keys that lead to a path, or to a list of them."""
 _NO_FILE = "The recipe gives a file's settings, but no `file`."
 _NO_SAMPLE = "The recipe names no `sample` file."
 
@@ -56,6 +59,7 @@ class Survey:
         if "\\" in name and not path.exists():
             path = self.folder / Path(name.replace("\\", "/")).expanduser()
         if not path.exists():
+            _check_unescaped(given)
             _check_cycle_named(given, cycle)
         return path
 
@@ -67,8 +71,17 @@ class Survey:
         paths = [self.folder / match for match in found]
         if paths := [p for p in paths if p.is_file() and not p.name.startswith("~$")]:
             return paths
+        _check_unescaped(given)
         _check_cycle_named(given, cycle)
         raise MissingInput(f"No sample file matches {self.folder / name}.")
+
+
+def _check_unescaped(path: str) -> None:
+    if re.search(r"[\x00-\x1f]", path):
+        raise SteelyardError(
+            f"The path {path!r} holds a control character, as when a backslash is read as an "
+            "escape. Write / between its folders."
+        )
 
 
 def _check_cycle_named(path: str, cycle: str) -> None:
@@ -95,13 +108,15 @@ def load_survey(recipe: str | PathLike[str] | Mapping[str, Any]) -> Survey:
 
 def parse_yaml(text: str, origin: str) -> Any:
     try:
-        node = yaml.compose(text, Loader=yaml.BaseLoader)
+        node = yaml.compose(text, Loader=BackslashLoader)
         return None if node is None else _Builder(origin).build(node)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         hint = "Quote any value that holds braces, a colon or a comma."
         if "\\t" in str(error.problem):
             hint = "Indent with spaces, not tabs."
+        elif "escape" in str(error.problem) or '\\"' in text:
+            hint = f"Put text that holds a backslash in single quotes. {hint}"
         raise SteelyardError(
             f"{origin}, line {line}: this is not valid YAML ({error.problem}). {hint}"
         ) from None
@@ -117,32 +132,35 @@ class _Builder:
     def __init__(self, origin: str) -> None:
         self.origin, self.values = origin, 0
 
-    def build(self, node: yaml.Node) -> Any:
+    def build(self, node: yaml.Node, keys: tuple[str, ...] = ()) -> Any:
         self.values += 1
         if self.values > _MOST_VALUES:
             raise SteelyardError(f"{self.origin} holds over {_MOST_VALUES:,} values, the limit.")
         if isinstance(node, yaml.SequenceNode):
-            return [self.build(item) for item in node.value]
+            return [self.build(item, keys) for item in node.value]
         if isinstance(node, yaml.MappingNode):
-            return self._mapping(node)
+            return self._mapping(node, keys)
         assert isinstance(node, yaml.ScalarNode)
-        if node.style:
+        if node.style == UNDECIDED and keys in _PATHS:
             return node.value
+        if node.style:
+            return unescaped(node)
         if number := _PLAIN_NUMBER.fullmatch(node.value):
             return float(node.value) if number[2] else int(node.value)
         return _WORDS.get(node.value, node.value)
 
-    def _mapping(self, node: yaml.MappingNode) -> dict[str, Any]:
+    def _mapping(self, node: yaml.MappingNode, keys: tuple[str, ...]) -> dict[str, Any]:
         merged, own = {}, {}
         for key, value in node.value:
             place = f"{self.origin}, line {key.start_mark.line + 1}"
             if not isinstance(key, yaml.ScalarNode):
                 raise SteelyardError(f"{place}: a key must be a word. Quote text that has braces.")
-            if key.value in own:
-                raise SteelyardError(f"{place}: the key '{key.value}' is given twice. Keep one.")
-            built = self.build(value)
-            if key.value == "<<" and isinstance(built, dict):
+            name = unescaped(key)
+            if name in own:
+                raise SteelyardError(f"{place}: the key '{name}' is given twice. Keep one.")
+            built = self.build(value, keys if name == "<<" else (*keys, name))
+            if name == "<<" and isinstance(built, dict):
                 merged.update(built)
             else:
-                own[key.value] = built
+                own[name] = built
         return merged | own
