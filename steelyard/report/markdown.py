@@ -6,11 +6,20 @@ from steelyard.report.formatting import gate_result, shown
 from steelyard.store.database import Row
 
 _MOST_ESTIMATES = 20
+_ACTIVE = re.compile(r"[\\`*\[\]<>|~$]|&(?=#?\w+;)|(?<![^\W_])_|_(?![^\W_])")
+"""An underscore within a word is plain text."""
+_LINK = re.compile(r"www\.|://|@", re.IGNORECASE)
+
+
+def _word(word: str) -> str:
+    if _LINK.search(word):  # An address becomes a link however it is escaped, except in code.
+        return "`" + re.sub(r"[`|\\]", " ", word) + "`"
+    return _ACTIVE.sub(r"\\\g<0>", word)
 
 
 def escaped(value: object) -> str:
-    """Text that neither Markdown nor HTML will act on."""
-    return re.sub(r"[^\w ,.%=-]|_|(?<=www)\.", lambda found: f"&#{ord(found[0])};", shown(value))
+    """Text that neither Markdown nor HTML will act on. Prefect may print an entity raw."""
+    return " ".join(map(_word, shown(value).split()))
 
 
 def _table(rows: list[Row], columns: list[str]) -> list[str]:

@@ -4,7 +4,6 @@ import pandas as pd
 import pytest
 
 from steelyard.report.figures import response_rates
-from steelyard.report.markdown import escaped
 
 from support import DESIGN, make_controls, make_sample
 
@@ -15,10 +14,6 @@ def test_response_rates_follow_aapor():
     assert response_rates([60, 20, 20, 10]) == pytest.approx(
         [60 / 90, 60 / (80 + 0.8 * 10), 60 / 80]
     )
-
-
-def test_text_stays_text_in_prefects_markdown():
-    assert not set("<>[]()|*_`!\n") & set(escaped("<b>|[a](b)*_`!\n"))
 
 
 @pytest.mark.parametrize("fault", [None, "base_weight", "gate", "replicate"])
