@@ -8,9 +8,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from steelyard.methods.engine.step import Incoming
-from steelyard.survey.result import weighting_of
-
 import reference
 from support import NONRESPONSE, RAKING, make_recipe, make_sample, refusal, replicate_matrix, weigh
 
@@ -147,14 +144,6 @@ def test_normalizing_is_not_said_to_undo_a_calibration_and_hides_no_trim():
     by_region, trim = {"normalize": {"classes": "region"}}, {"trim": {"quantile": 0.8}}
     assert not undone(RAKING, "normalize", RAKING, by_region)
     assert undone(RAKING, "normalize", trim) == undone(RAKING, trim) != []
-
-
-def test_a_trim_leaves_a_unit_alone_in_a_replicate_that_makes_it_negative():
-    found = weigh(weights_of(1, 2, 3, 10), steps=[{"trim": {"value": 7, "floor": 2}}], **PLAIN)
-    stage, copies = weighting_of(found).chain.stages[0], np.array([[-1.0], [1], [1], [1], [1]])
-    incoming = Incoming(stage.incoming.weights * copies, copies)
-    factors = stage.step.apply(incoming, stage.step.fit(incoming))
-    assert_allclose((factors * incoming.weights)[:4, 0], [-1, 3.2, 4.8, 7])
 
 
 def test_weights_that_add_to_less_than_0_cannot_be_normalized():

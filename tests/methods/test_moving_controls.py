@@ -237,3 +237,79 @@ def test_a_raking_margin_merges_its_thin_and_empty_categories():
         without.assign(band=without.band // 2), by_hand.reset_index(), steps=raking(["sex", "band"])
     )
     assert_allclose(found, expected.weights.weight, rtol=1e-8)
+
+
+@pytest.mark.parametrize("replicates", [None, {"method": "jackknife"}])
+def test_household_controls_fix_a_count_of_heads_and_of_no_other_members(replicates):
+    sample = skipping()[0].assign(line=lambda frame: frame.groupby("household").cumcount())
+    sample = sample.assign(first=1 * (sample.line == 0), male=1 * (sample.sex == "m"))
+    sample["outcome"] = np.where(sample.household % 7, "rr", "nr")
+    homes = make_controls(sample[sample.line == 0], ["tenure"])
+    controls = pd.concat([make_controls(sample, ["sex"]), homes])
+    steps = [
+        {"nonresponse": {"classes": "region"}},
+        *raking(["sex"], cluster="household", cluster_margins="tenure"),
+    ]
+    estimates = [
+        {"name": "homes", "total": "first"},
+        {"name": "tenure", "proportion": "tenure", "where": "line = 0"},
+        {"name": "gap", "total": "first", "by": "tenure", "contrast": ["own", "rent"]},
+        {"name": "male heads", "total": "male", "where": "line = 0"},
+    ]
+    found = weigh(sample, controls, steps=steps, replicates=replicates, estimates=estimates)
+    fixed, (own, rent) = found.estimates[:-1], homes.total
+    assert_allclose(fixed.value, [own + rent, own / (own + rent), rent / (own + rent), own - rent])
+    assert set(fixed.se) == {0}
+    assert fixed.note.str.contains("the controls fix").all()
+    assert found.estimates.cv.iloc[-1] > 0.02
+
+
+def weigh_to_survey(sample, controls, files=SURVEY, **changes):
+    recipe = {"design": DESIGN, "controls": files, "steps": raking(["sex"])}
+    recipe |= {"estimates": [{"name": "y", "total": "y"}]} | changes
+    return steelyard.weigh(recipe, sample=sample, controls=controls)
+
+
+def test_a_census_has_the_degrees_of_freedom_of_its_controls():
+    sample = make_sample().assign(psus=4)
+    controls = estimated(make_controls(sample, ["sex"]))
+    found = weigh_to_survey(sample, controls, design=DESIGN | {"frame_size": "psus"})
+    assert list(found.estimates.df) == [7]
+
+
+def test_a_survey_whose_controls_are_not_used_gives_no_degrees_of_freedom():
+    sample = make_sample(psus=9)
+    tables = [estimated(make_controls(sample, [column]), 12) for column in ("sex", "age")]
+    other = {"replicates": {"columns": "r{n}", "count": 11, "scale": 1}}
+    tables[0] = tables[0].drop(columns=["r8", "r9", "r10", "r11"])
+    found = weigh_to_survey(sample, [tables[0], tables[1].drop(columns="r0")], [SURVEY, other])
+    assert list(found.estimates.df) == [7]
+    assert "from 8 replicates" in " ".join(found.notes)
+
+
+@pytest.mark.parametrize(("factor", "is_noted"), [(1, False), (1.1, True), (1000, True)])
+def test_a_total_that_has_left_its_replicates_behind_is_noted(factor, is_noted):
+    sample = make_sample()
+    controls = estimated(make_controls(sample, ["sex"]))
+    controls.loc[controls.sex == "f", "total"] *= factor
+    notes = " ".join(weigh_to_survey(sample, controls).notes)
+    assert ("controls sex=f all lie far to one side" in notes) == is_noted
+
+
+def test_percentages_must_add_to_100():
+    controls = pd.DataFrame({"sex": ["f", "m"], "total": ["0.6%", "0.4%"]})
+    assert "not to 100." in refusal(make_sample(), controls, steps=raking(["sex"], shares=True))
+
+
+def test_a_column_that_blanks_take_from_its_controls_is_noted_with_a_remedy():
+    full = make_sample()
+    sample = full.assign(sex=full.sex.mask((full.region == "North") & (full.z < 2)))
+    margins = [["region", "sex"], "region"]
+    controls = make_controls(full, margins)
+    alone, both = (
+        weigh(sample, controls, steps=raking(margins[:n], blanks="keep")) for n in (1, 2)
+    )
+    assert "totals by 'region' miss" in " ".join(alone.notes)
+    assert "miss the controls" not in " ".join(both.notes)
+    wanted = controls[controls.sex.isna()].total
+    assert_allclose(both.weights.weight.groupby(sample.region).sum(), wanted)

@@ -196,7 +196,7 @@ def test_steps_on_negative_replicates_are_what_their_definitions_give():
         assert_allclose(raked[kept.index, number], responding, atol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:overflow")  # Raking runs away where there is no solution.
+@pytest.mark.filterwarnings("error")  # Raking runs away where there is no solution.
 def test_what_cannot_be_done_on_negative_replicates_says_why():
     sample = with_negatives()
     for step in ({"trim": {"value": 55}}, {"propensity": {"auxiliaries": ["x"], "groups": 2}}):

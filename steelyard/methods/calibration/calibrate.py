@@ -75,6 +75,8 @@ class Calibration(Step):
         keys += [key[among] for total in carried for key in total.keys]
         q = 1 / values[settings.scale][among] if settings.scale else np.ones(among.sum())
         clusters = _clusters(settings, setting, among, q) if settings.cluster else None
+        self.clusters = None if clusters is None else grouped(clusters, among)
+        """For each unit. Those that are not calibrated come last, together."""
         rows = combine(keys if clusters is None else [clusters, *keys], q.size)
         if settings.weight_bounds:
             rows = np.arange(q.size)
@@ -115,7 +117,7 @@ class Calibration(Step):
             and self._dropped
             and not _splits(settings, setting, among, dropped)
         ):
-            self._households = grouped(clusters, among)
+            self._households = self.clusters
 
     def _link(self, incoming: Incoming) -> Link:
         """`weight_bounds` hold for each copy of a unit that a replicate factor stands for."""

@@ -16,6 +16,7 @@ from steelyard.methods.calibration.controls import (
     match_margin,
     rows_of,
 )
+from steelyard.methods.calibration.estimated_controls import estimated_notes
 from steelyard.methods.calibration.rescaling import rescaled
 from steelyard.methods.calibration.shares import ShareGroups, scaled_to
 from steelyard.methods.calibration.subtotals import EmptyControls
@@ -81,11 +82,7 @@ class Margins:
             check_agreement(self.margins, user)
         problems.refuse()
         self.notes += merge_notes(self.merges, user)
-        if estimated := [margin for margin in self.margins if margin.totals.shape[1] > 1]:
-            replicates = counted(estimated[0].totals.shape[1] - 1, "replicate")
-            self.notes.append(
-                f"{user} has estimated controls. Standard errors include theirs, from {replicates}."
-            )
+        self.notes += estimated_notes(self.margins, user)
         if settings.blanks == "keep":
             self.margins = [self._with_blanks(margin) for margin in self.margins]
 
@@ -188,4 +185,12 @@ class Margins:
             f"{setting.user}: {margin.name} is blank for {counted(count, 'unit')}, who keep their "
             "share of the incoming weight."
         )
+        columns, blank = margin.crossing.columns, self.among & (margin.crossing.codes < 0)
+        for column in (c for c in columns if c not in shared and c not in within):
+            if answered(setting.units, [column])[blank].all():
+                self.notes.append(
+                    f"{setting.user}: those units answered '{column}', but {margin.name} does not "
+                    f"hold them to it, so the totals by '{column}' miss the controls. "
+                    "List it as a margin too."
+                )
         return with_blanks(margin, self.among, weights, within, shared, setting)

@@ -20,10 +20,12 @@ from steelyard.methods.engine.step import Setting
 def scaled_to(rows: Sequence[Control], size: Vector, leeway: float, margin: str) -> list[Control]:
     """Shares as totals that add to `size`, which may have replicates as a control does."""
     sums = np.nansum(values_of(rows), axis=0)
-    if min(abs(sums[0] - 1), abs(sums[0] / 100 - 1)) > leeway:
+    wholes = [100] if any(row.is_percent for row in rows) else [1, 100]
+    if min(abs(sums[0] / whole - 1) for whole in wholes) > leeway:
         raise SteelyardError(
-            f"{margin} has shares that add to {figure(sums[0])}, not to 1 or 100. Correct them or, "
-            "if that is rounding, add `rescale: true`."
+            f"{margin} has shares that add to {figure(sums[0])}, not to "
+            f"{' or '.join(map(str, wholes))}. Correct them or, if that is rounding, add "
+            "`rescale: true`."
         )
     return [row.with_values(row.values * size / sums) for row in rows]
 

@@ -95,10 +95,14 @@ class Equations:
         leeway = 10 * TOLERANCE * (np.abs(combination) * scales).sum()
         return bool((combination * targets).sum() > most + leeway)
 
+    @np.errstate(invalid="ignore", over="ignore")
     def newton(
         self, weights: Block, link: Link, targets: Block, scales: Block, start: Block
     ) -> Block:
-        """The best multipliers found for one column of weights. The caller judges them."""
+        """The best multipliers found for one column of weights. The caller judges them.
+
+        Where there is no solution they run away, and any of the sums here may overflow.
+        """
         multipliers, best, least = start, start, np.inf
         for step in range(_NEWTON_STEPS):
             shortfall = targets - self.achieved(weights, link, multipliers)
@@ -117,9 +121,8 @@ class Equations:
                 break
 
             def descent(length: float, at: Block = multipliers, to: Block = direction) -> float:
-                with np.errstate(invalid="ignore", over="ignore"):
-                    left = targets - self.achieved(weights, link, at + length * to)
-                    return float((to * left).sum())
+                left = targets - self.achieved(weights, link, at + length * to)
+                return float((to * left).sum())
 
             reach = np.abs(self.instrument @ direction).max(initial=0)
             longest = (

@@ -87,10 +87,12 @@ class Chain:
 
     @property
     def control_replicates(self) -> int:
-        """The number of replicates of the estimated controls that the steps so far use."""
+        """The number of the controls' own replicates that move any that the steps so far use."""
         steps = [s.settings for s in self.stages if isinstance(s.settings, CalibrateSettings)]
         estimated = (row for row in self.controls if row.scales)
-        return next((len(row.scales) for row in estimated if any(reads(s, row) for s in steps)), 0)
+        used = (row for row in estimated if any(reads(step, row) for step in steps))
+        moves = [np.array(row.replicates) != row.total for row in used]
+        return int(np.any(moves, axis=0).sum())
 
     @property
     def redraws(self) -> list[Redraw]:

@@ -49,7 +49,7 @@ def degrees_of_freedom(analysis: Analysis, variance: Variance) -> Index:
         freedom = np.where(is_sampled, freedom, _later_freedom(analysis, variance))
     if theirs := analysis.chain.control_replicates:
         freedom = np.minimum(np.where(freedom < 0, theirs, freedom), theirs - 1)
-    return np.where(freedom < 0, 0, np.maximum(freedom, 1))
+    return np.where((freedom >= 0) | (variance.values > 0) & ~is_sampled, np.maximum(freedom, 1), 0)
 
 
 def _later_freedom(analysis: Analysis, variance: Variance) -> Index:
@@ -63,8 +63,7 @@ def _later_freedom(analysis: Analysis, variance: Variance) -> Index:
     # A step carries the error of the sampled strata into those taken whole.
     carried = (variance.values > 0) & (variance.df > 0) & bool(chain.stages)
     sources.append(np.where(carried, variance.df, -1))
-    found = np.ma.masked_less(sources, 0).min(axis=0).filled(-1)
-    return np.asarray(np.where(variance.values > 0, np.maximum(found, 0), found))
+    return np.asarray(np.ma.masked_less(sources, 0).min(axis=0).filled(-1))
 
 
 def confined(analysis: Analysis, psu_groups: Index) -> Mask:

@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from steelyard.methods.arrays import Block, Index, Mask, Vector, quotient, summing
+from steelyard.methods.arrays import Block, Index, Mask, Vector, quotient, renumber, summing
+from steelyard.methods.calibration.calibrate import Calibration
+from steelyard.methods.engine.chain import Chain
 from steelyard.methods.estimates.degrees_of_freedom import confined
 from steelyard.methods.variance.analysis import Analysis, Variance
 from steelyard.methods.variance.influence import Grouping, influences
@@ -124,11 +126,22 @@ def _explain_zeros(analysis: Analysis, found: Assessment) -> None:
         found.blank(unexplained, "its units differ, but its PSUs or replicates do not")
 
 
+def _households(chain: Chain) -> list[Grouping]:
+    """The clusters of each calibration that has any. A unit that it leaves out stands alone."""
+    found, alone = [], np.arange(len(chain.units))
+    for step in (stage.step for stage in chain.stages):
+        if isinstance(step, Calibration) and step.clusters is not None:
+            groups = np.where(step.adjusts[step.groups], step.clusters, alone.size + alone)
+            found.append(Grouping(chain, renumber(groups)))
+    return found
+
+
 def _unit_spreads(analysis: Analysis) -> tuple[Vector, Vector]:
     """The size of the units' influences, and their spread within the strata that were sampled.
 
-    The spread is the lesser of that of base weight × z, which a measure of size makes constant,
-    and that of z itself, which is constant for a count.
+    Where a household shares one factor, controls also fix what cancels among its members, such
+    as a count of its heads. The spread is the lesser of that of base weight × z, which a measure
+    of size makes constant, and that of z itself, which is constant for a count.
     """
     chain, design = analysis.chain, analysis.chain.design
     singly, stratum = Grouping(chain, np.arange(len(chain.units))), design.strata.of[design.psu]
@@ -138,11 +151,12 @@ def _unit_spreads(analysis: Analysis) -> tuple[Vector, Vector]:
         means = quotient(to_strata @ totals, (to_strata @ pattern)[:, None])
         return np.sqrt(sampled @ (totals - pattern[:, None] * means[stratum]) ** 2)
 
-    sizes, spreads = [], []
+    sizes, spreads, households = [], [], _households(chain)
     for influence in influences(analysis, stratum.size):
         totals = influence.totals(singly)
         controls = np.sqrt(influence.control_variance())
-        sizes.append(np.linalg.norm(totals, axis=0) + controls)
+        parts = [totals, *map(influence.totals, households)]
+        sizes.append(np.min([np.linalg.norm(part, axis=0) for part in parts], axis=0) + controls)
         patterns = np.ones(stratum.size), design.base_weights
         spreads.append(np.minimum(*(spread_about(totals, p) for p in patterns)) + controls)
     return np.concatenate(sizes), np.concatenate(spreads)

@@ -1,8 +1,8 @@
 """Trimming: w = a d, held between a floor and a cap, with a such that each class keeps its weight.
 
 The method is Potter's. A replicate factor counts as that many copies of a unit. The limits hold
-for each copy, so a unit is not trimmed merely because its PSU was drawn twice. Where a supplied
-replicate's factor is negative, the unit is left as it is.
+for each copy, so a unit is not trimmed merely because its PSU was drawn twice. Replicates with
+negative factors, which are no number of copies, never reach this step.
 """
 
 import numpy as np
@@ -82,8 +82,6 @@ class Trimming(Step):
         """The units' weights, their copies, and the weight of one copy."""
         assert incoming.copies is not None
         weights, copies = incoming.weights[:-1], incoming.copies[:-1]
-        if copies.min() < 0:
-            weights, copies = weights * (copies > 0), np.maximum(copies, 0)
         single = np.maximum(copies, 1e-300)
         return weights, copies, np.divide(weights, single, out=single)
 
@@ -198,7 +196,6 @@ class Trimming(Step):
             factors *= caps
         np.fmin(factors[:-1], shared, out=factors[:-1])
         factors[-1] = 1
-        factors[incoming.copies < 0] = 1
         return factors
 
     def _held(self, incoming: Incoming, parameters: Block) -> tuple[Mask, Mask]:
