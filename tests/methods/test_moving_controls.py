@@ -313,3 +313,17 @@ def test_a_column_that_blanks_take_from_its_controls_is_noted_with_a_remedy():
     assert "miss the controls" not in " ".join(both.notes)
     wanted = controls[controls.sex.isna()].total
     assert_allclose(both.weights.weight.groupby(sample.region).sum(), wanted)
+
+
+def test_households_that_the_controls_leave_no_weight_are_noted():
+    """Households by size imply all the people, so one that lacks a member can count for nothing."""
+    sample = skipping()[0].assign(outcome="rr")
+    people = sample.groupby("sex").base_weight.sum()
+    homes = sample.drop_duplicates("household").groupby("size").base_weight.sum()
+    controls = pd.concat([totals.reset_index(name="total") for totals in (people, homes)])
+    steps = raking(["sex"], cluster="household", cluster_margins="size")
+    assert not weigh(sample, controls, steps=steps, replicates=None).notes
+    sample.loc[sample.index[sample["size"] == 3][0], "outcome"] = "nr"
+    found = weigh(sample, controls, steps=steps, replicates=None)
+    assert (found.weights.weight < 1e-6).sum() == 3
+    assert "all the weight from 2 units" in " ".join(found.notes)

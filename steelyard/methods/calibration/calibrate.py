@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from steelyard.errors import SteelyardError, listing
+from steelyard.errors import SteelyardError, counted, listing
 from steelyard.methods.arrays import (
     Block,
     Index,
@@ -45,7 +45,7 @@ from steelyard.methods.engine.step import (
 from steelyard.methods.panel.composite import Composite
 from steelyard.schemas.steps import CalibrateSettings
 
-_SURPRISING = 3.0
+_SURPRISING, _VANISHED = 3.0, 1e-6
 
 
 class Calibration(Step):
@@ -216,13 +216,26 @@ class Calibration(Step):
         return {"link_rate": np.full(incoming.weights.shape[1], self.composite.link_rate)}
 
     def findings(self, incoming: Incoming, parameters: Block) -> list[str]:
-        ratio = float((self.apply(incoming, parameters) * incoming.weights).sum() / self._size)
-        if 1 / _SURPRISING < ratio < _SURPRISING:
-            return []
-        return [
-            f"Step '{self.name}' multiplies the sum of weights by {ratio:.3g}. If that is not "
-            "meant, see whether the controls are in thousands, or are `shares`."
-        ]
+        factors = self.apply(incoming, parameters)[:, 0]
+        ratio, notes = float(factors @ incoming.weights[:, 0] / self._size), []
+        if not 1 / _SURPRISING < ratio < _SURPRISING:
+            notes.append(
+                f"Step '{self.name}' multiplies the sum of weights by {ratio:.3g}. If that is not "
+                "meant, see whether the controls are in thousands, or are `shares`."
+            )
+        vanished = (self.adjusts & (factors < _VANISHED * ratio))[self.groups]
+        if self.settings.method in ("raking", "logit") and vanished.any():
+            note = (
+                f"Step '{self.name}' meets its controls only by taking all the weight from "
+                f"{counted(int(vanished.sum()), 'unit')}, so estimates leave them out and standard "
+                "errors may be off. Leave a margin out, or merge categories."
+            )
+            if self.settings.cluster_margins:
+                note += (
+                    " If clusters are counted by size, each needs that many members with weight."
+                )
+            notes.append(note)
+        return notes
 
     def targets(self, incoming: Incoming) -> Block:
         return self._controls.at(incoming, self._controls.totals, self._controls.deviations)
