@@ -8,7 +8,8 @@ from typing import Any
 from steelyard.errors import Problems, SteelyardError
 from steelyard.files.cleaning.sample import Sample, clean_sample, columns_to_load
 from steelyard.files.controls.control_table import read_controls, wanted_in
-from steelyard.files.formats.readers import read_file, read_frame
+from steelyard.files.formats.readers import read_file
+from steelyard.files.formats.typed_tables import read_frame
 from steelyard.files.recipe_file import Survey
 from steelyard.files.stacking import read_stacked
 from steelyard.files.table import Table, Wanted

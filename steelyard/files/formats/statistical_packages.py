@@ -11,7 +11,7 @@ from steelyard.files.cleaning.values import from_series, label_of
 from steelyard.files.table import Table, Wanted, check_rows
 from steelyard.schemas.sources import SourceSettings
 
-_READERS = {
+READERS = {
     "SPSS": pyreadstat.read_sav,
     "Stata": pyreadstat.read_dta,
     "SAS": pyreadstat.read_sas7bdat,
@@ -26,7 +26,7 @@ def _code(value: Any, tags: list[str]) -> str:
 
 
 def read_package(path: Path, package: str, settings: SourceSettings, wanted: Wanted) -> Table:
-    read, origin = _READERS[package], path.name
+    read, origin = READERS[package], path.name
     options: dict[str, Any] = {"encoding": settings.encoding}
     if package != "SAS transport":
         options["user_missing"] = True
