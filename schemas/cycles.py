@@ -6,6 +6,9 @@ from collections.abc import Sequence
 from steelyard.errors import SteelyardError
 
 DEFAULT_CYCLE = "default"
+PUBLISHED_ENDING = ".published"
+"""After a cycle, it names that cycle's official run."""
+_DEVICE = re.compile(r"con|prn|aux|nul|com[0-9]|lpt[0-9]", re.IGNORECASE)
 _NAME = re.compile(r"[A-Za-z0-9]+([._-][A-Za-z0-9]+)*")
 _RUN = re.compile(r"(.+)\.r([1-9][0-9]{0,8})")
 _MONTH = re.compile(r"([0-9]{4})-(0[1-9]|1[0-2])")
@@ -22,6 +25,20 @@ def check_cycle(cycle: object) -> str:
             "name in .r1."
         )
     return name
+
+
+def check_new_cycle(cycle: str) -> None:
+    """Names that a store may already hold, but that no new cycle may take."""
+    if _DEVICE.fullmatch(device := cycle.split(".")[0]):
+        raise SteelyardError(
+            f"{cycle!r} cannot name a cycle, as Windows keeps the file name {device} for a device. "
+            f"Use another, such as {device}-1."
+        )
+    if cycle.endswith(PUBLISHED_ENDING):
+        raise SteelyardError(
+            f"{cycle!r} cannot name a cycle, as it names the official run of "
+            f"{cycle.removesuffix(PUBLISHED_ENDING)}. Leave out {PUBLISHED_ENDING}."
+        )
 
 
 def split_run(name: str) -> tuple[str, int | None]:

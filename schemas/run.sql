@@ -7,7 +7,7 @@ CREATE TABLE run (
     reason VARCHAR, created_by VARCHAR, created_at VARCHAR, fingerprint VARCHAR,
     baseline VARCHAR, batch VARCHAR, failed_stage VARCHAR, error VARCHAR, error_names_units BOOLEAN,
     recipe VARCHAR, recipe_text VARCHAR, previous VARCHAR, builds_on VARCHAR, links VARCHAR,
-    draws VARCHAR
+    draws VARCHAR, rerun BOOLEAN
 );
 CREATE TABLE versions (package VARCHAR, version VARCHAR);
 CREATE TABLE inputs (role VARCHAR, file VARCHAR, sha256 VARCHAR);

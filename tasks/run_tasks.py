@@ -67,7 +67,7 @@ def compare(draft: Draft, baseline: str) -> None:
     from steelyard.gates.gate import judge_changes
 
     with draft.recording("comparison with the cycle before"):
-        judge_changes(draft.run, draft.recipe, draft.store.path(baseline))
+        judge_changes(draft.run, draft.recipe, draft.store.checked_path(baseline))
 
 
 @named_task("commit")

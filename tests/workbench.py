@@ -7,6 +7,7 @@ from contextlib import chdir
 from dataclasses import dataclass
 from tempfile import TemporaryDirectory
 
+import duckdb
 import yaml
 from filelock import FileLock
 
@@ -40,6 +41,12 @@ def write_survey(folder, sample=None, controls=None, cycles=("default",), source
         sample.to_csv(folder / cycle / "sample.csv", index=False)
     (folder / "survey.yaml").write_text(yaml.safe_dump(recipe))
     return sample, controls
+
+
+def tamper(path, sql):
+    path.chmod(0o644)
+    with duckdb.connect(path) as file:
+        file.execute(sql)
 
 
 class Workbench:

@@ -28,15 +28,17 @@ _CHECK_COLUMNS = ("check_name", "scope", "observed", "bound", "threshold", "outc
 
 def audit(arguments: Namespace) -> None:
     store = store_of(arguments)
-    with store.open(store.find(arguments.run)["run"]) as run:
+    entry = store.find(arguments.run)
+    with store.open(entry["run"]) as run:
         tables = audit_tables(run, arguments.stage, arguments.unit, arguments.replicate)
         summary = summarise(run, units=True)
     if arguments.json:
         about = {key: summary[key] for key in ("run", "state", "problems", "warnings", "notes")}
+        about["standing"] = entry["standing"]
         say_json(about | {"replicate": arguments.replicate} | tables)
         return
     where = f"replicate {arguments.replicate}" if arguments.replicate else "full sample"
-    say(f"{summary['survey']} {summary['run']}: {summary['state']}; {where}")
+    say(f"{summary['survey']} {summary['run']}: {summary['state']}, {entry['standing']}; {where}")
     say(*(f"Stopped: {problem}" for problem in summary["problems"]))
     say_stages(tables.pop("stages", []))
     if arguments.stage is None:

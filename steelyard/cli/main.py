@@ -6,13 +6,24 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
+from steelyard.cautions import hearing_cautions
 from steelyard.errors import SteelyardError
 
 _CYCLES = "a cycle such as 2026-11, or a range such as 2026-01..2026-06"
-_RUN = "a run such as 2026-11.r2, or a cycle for its latest completed run"
+_RUN = "a run such as 2026-11.r2 or 2026-11.published, or a cycle for its latest completed run"
 _DASK = "spread the work over a Dask scheduler's workers, or over `local` ones"
 _FORMATS = ("csv", "parquet", "stata", "spss", "xlsx")
 _STUDIES = ("yung-rao", "valliant", "kim", "kott-stukel", "kennel-valliant")
+
+
+class _Version(argparse.Action):
+    """Looks the version up only when it is asked for, as that takes a moment."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print(f"steelyard {version('steelyard')}")
+        parser.exit()
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -22,6 +33,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog="Exit status: 0 done, 1 refused or stopped by a gate, 2 wrong usage.",
         allow_abbrev=False,
     )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(name: str, module: str, text: str) -> argparse.ArgumentParser:
@@ -105,6 +117,13 @@ def _parser() -> argparse.ArgumentParser:
     new.add_argument("run", metavar="RUN", help=_RUN)
     new.add_argument("--reason", metavar="TEXT", help="kept in the log")
 
+    new = command("withdraw", "listing", "mark a run as not to be used, and end its publication")
+    new.add_argument("run", metavar="RUN", help=_RUN)
+    new.add_argument("--reason", metavar="TEXT", required=True, help="kept in the log")
+
+    new = command("prune", "listing", "remove the failed and withdrawn runs that nothing rests on")
+    new.add_argument("--dry-run", action="store_true", help="list them only")
+
     new = command("verify", "verifying", "check hashes, and recompute from the stored inputs")
     new.add_argument("run", nargs="?", metavar="RUN", help=f"{_RUN} (default: all)")
 
@@ -127,12 +146,12 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    from steelyard.cli.output import refuse, showing_progress
+    from steelyard.cli.output import refuse, say, showing_progress
 
     # Prefect's logs still reach its server; the terminal gets Steelyard's own messages.
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     try:
-        with showing_progress():
+        with showing_progress(), hearing_cautions(lambda text: say(f"Warning: {text}", error=True)):
             module = import_module(f"steelyard.cli.{arguments.module}")
             return int(getattr(module, arguments.command)(arguments) or 0)
     except SteelyardError as error:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from steelyard.errors import SteelyardError
 from steelyard.store.catalog import Store
+from steelyard.store.ownership import store_for
 
 
 def survey_of(arguments: Namespace) -> Path:
@@ -12,7 +13,7 @@ def survey_of(arguments: Namespace) -> Path:
 
 
 def store_of(arguments: Namespace) -> Store:
-    return Store.at(arguments.store, survey_of(arguments))
+    return store_for(arguments.store, survey_of(arguments))
 
 
 def refuse_options(arguments: Namespace, reason: str, *names: str) -> None:

@@ -9,7 +9,7 @@ from steelyard.orchestration.prefect_server import prefect_api
 from steelyard.production.outcomes import CyclesFailed, Outcome, failed_outcomes
 from steelyard.production.request import revision_request
 from steelyard.progress import announce
-from steelyard.schemas.cycles import DEFAULT_CYCLE, expand_cycles
+from steelyard.schemas.cycles import DEFAULT_CYCLE, check_new_cycle, expand_cycles
 from steelyard.store.catalog import Store
 
 PathName = str | os.PathLike[str]
@@ -30,7 +30,12 @@ def run_cycles(
     from steelyard.files.recipe_file import load_survey
 
     names = expand_cycles(cycles) or [DEFAULT_CYCLE]
-    load_survey(survey)  # A mistake in the recipe should not wait for a server.
+    # A mistake in the recipe or in a name should not wait for a server.
+    store.check_survey(load_survey(survey).recipe.survey)
+    stored = {run["cycle"] for run in store.runs()}
+    for name in names:
+        if name not in stored:
+            check_new_cycle(name)
     recipe, folder = str(Path(survey).absolute()), str(store.folder)
     announce("starting")
     with prefect_api():

@@ -17,10 +17,12 @@ from steelyard.methods.version import METHODS_VERSION
 from steelyard.production.draft import Draft, StageFailed
 from steelyard.production.request import Plan, Request
 from steelyard.production.succession import predecessor
+from steelyard.schemas.cycles import check_new_cycle
 from steelyard.schemas.recipe import ESTIMATES, INPUT
-from steelyard.store.catalog import COMPLETED, signature
+from steelyard.store.catalog import COMPLETED
 from steelyard.store.database import Row
 from steelyard.store.fingerprints import Predecessor, digest
+from steelyard.store.history import signature
 from steelyard.store.saving import save_controls, save_notes, save_sample
 from steelyard.survey.assembly import fit_full_sample
 from steelyard.survey.inputs import load_inputs
@@ -89,9 +91,9 @@ def begin(
     parent: str | None = None,
 ) -> None:
     """Name the run, and record where it comes from."""
-    runs, recipe, cycle = draft.store.runs(), survey.recipe, draft.cycle
-    draft.store.check_survey(recipe.survey, [run["survey"] for run in runs])
-    number = 1 + max((run["number"] for run in runs if run["cycle"] == cycle), default=0)
+    recipe, cycle = survey.recipe, draft.cycle
+    draft.store.check_survey(recipe.survey)
+    number = draft.store.next_number(cycle)
     row = {
         "run": f"{cycle}.r{number}",
         "cycle": cycle,
@@ -121,7 +123,7 @@ def plan_for(draft: Draft) -> Plan:
     if not draft.has_failed:
         draft.run.execute("UPDATE run SET fingerprint = $it", it=draft.fingerprints[ESTIMATES])
     (this,) = draft.run.rows("FROM run")
-    earlier = draft.store.runs(draft.cycle)
+    earlier = [run for run in draft.store.runs(draft.cycle) if not run["withdrawal"]]
     completed = [run for run in earlier if run["state"] == COMPLETED]
     for run in [*completed[-1:], *earlier[-1:]]:
         judged_alike = run["state"] == COMPLETED or run["baseline"] in (
@@ -139,6 +141,8 @@ def plan_for(draft: Draft) -> Plan:
 
 def start_run(draft: Draft, request: Request) -> Plan:
     """Fill the draft from the cycle's sample and controls."""
+    if not draft.store.runs(draft.cycle):
+        check_new_cycle(draft.cycle)
     survey = checked_survey(request.survey).for_cycle(draft.cycle)
     before = predecessor(draft.store, survey.recipe, draft.cycle)
     files = input_files(survey, draft.cycle, ("sample", "controls"))

@@ -20,7 +20,7 @@ from steelyard.report.comparison import control_changes
 from steelyard.schemas.cycles import expand_cycles, split_run
 from steelyard.schemas.recipe import Recipe
 from steelyard.store.catalog import COMPLETED, Store, why_stale
-from steelyard.store.database import Database, Row, StoreError
+from steelyard.store.database import Database, Row
 from steelyard.store.fingerprints import Predecessor, fingerprints
 from steelyard.store.restoring import (
     stored_column_hashes,
@@ -67,7 +67,7 @@ def stored_cycles(store: Store, cycles: Sequence[str]) -> list[str]:
 
 def _parent(store: Store, cycle: str) -> Row | None:
     """The latest completed run; failing that, the latest that got as far as its base weights."""
-    runs = [run for run in store.runs(cycle) if run["stage_fingerprints"]]
+    runs = [run for run in store.runs(cycle) if run["stage_fingerprints"] and not run["withdrawal"]]
     return next(reversed([run for run in runs if run["state"] == COMPLETED] or runs), None)
 
 
@@ -218,8 +218,6 @@ def start_revision(draft: Draft, request: Request) -> Plan:
         return Plan(None, is_new=False)
     if request.automatic:
         _check_finished(files, found.controls, revision.controls)
-    if not draft.store.is_intact(draft.store.find(revision.parent)):
-        raise StoreError(f"The file of run {revision.parent} has been changed. Restore it.")
     check_gate_settings(survey.recipe)
     before = predecessor(draft.store, survey.recipe, cycle)
     begin(draft, survey, request, files, before, revision.parent)

@@ -16,6 +16,7 @@ from steelyard.store.panel_tables import save_handover
 from steelyard.store.restoring import stored_inputs
 from steelyard.store.saving import copy_stage, save_notes, save_stage
 from steelyard.store.series_tables import save_totals
+from steelyard.store.standing import is_usable
 from steelyard.survey.assembly import (
     analyse_stage,
     base_chain,
@@ -31,7 +32,9 @@ def _execution(draft: Draft, stage: str) -> Execution:
 
 
 def _reuse(draft: Draft, stage: str) -> bool:
-    for run in reversed(draft.store.runs(draft.cycle)):
+    """A failed run comes last, as one that is reused cannot be pruned."""
+    runs = [run for run in draft.store.runs(draft.cycle) if not run["withdrawal"]]
+    for run in sorted(runs, key=lambda run: (is_usable(run), run["number"]), reverse=True):
         stored = run["stage_fingerprints"] or ()
         if draft.fingerprints[stage] in stored and draft.store.is_intact(run):
             copy_stage(draft.run, draft.store.path(run["run"]), stage)

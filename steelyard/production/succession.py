@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import fields
 
+from steelyard.cautions import caution
 from steelyard.errors import MissingInput
 from steelyard.files.cleaning.sample import AS_NUMBER
 from steelyard.schemas.recipe import Recipe
@@ -24,16 +25,17 @@ def run_before(store: Store, recipe: Recipe, cycle: str) -> Row | None:
         return None
     entry = store.latest().get(wanted)
     if entry is None:
-        failed = store.runs(wanted)
-        why = f"whose run {failed[-1]['run']} failed" if failed else "which has not been run"
+        why = "which has not been run"
+        if runs := store.runs(wanted):
+            fate = "was withdrawn" if runs[-1]["withdrawal"] else "failed"
+            why = f"whose run {runs[-1]['run']} {fate}"
         raise MissingInput(f"Cycle {cycle} builds on {wanted}, {why}. Run {wanted} first.")
     if entry["stale"]:
         raise MissingInput(f"Cycle {cycle} builds on {wanted}. {why_stale(entry)}")
     if not store.is_intact(entry):
-        raise StoreError(
-            f"Cycle {cycle} builds on {entry['run']}, whose file is missing or has been changed. "
-            "Restore it."
-        )
+        raise StoreError(f"Cycle {cycle} builds on {wanted}. {store.why_not_intact(entry)}")
+    if entry["departure"]:
+        caution(f"Cycle {cycle} builds on {entry['run']}, which is {entry['departure']}.")
     return entry
 
 

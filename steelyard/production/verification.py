@@ -5,6 +5,7 @@ methods would change in it is a note.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -180,9 +181,16 @@ def _check_succession(store: Store, entry: Row, problems: Problems, notes: list[
 
 def verify_run(store: Store, entry: Row) -> Row:
     """A failed run has no results, so only its hash is checked."""
-    problems, notes = Problems(), []
+    store, problems, notes = replace(store, checks_hashes=False), Problems(), []
     if not store.is_intact(entry):
         problems.add("The run's file is missing, or does not match the hash in the catalog.")
+    if entry["found_at"]:
+        notes.append(
+            f"Its file was found unlisted at {entry['found_at']}, so its hash shows only that it "
+            "has not changed since then."
+        )
+    if entry["withdrawal"]:
+        notes.append(f"It is withdrawn: {entry['withdrawal']['reason']}")
     try:
         with store.open(entry["run"]) as run:
             for file in run.rows("FROM inputs"):

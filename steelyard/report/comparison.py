@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from typing import Any
 
+from steelyard.cautions import caution
 from steelyard.files.sql import quoted
 from steelyard.methods.calibration.controls import Control
 from steelyard.store.catalog import COMPLETED, Store
@@ -133,10 +134,16 @@ def compare_runs(store: Store, first: str, second: str) -> Row:
 
 
 def revised_series(store: Store, runs: Sequence[str]) -> list[Row]:
-    """Each estimate in each of the runs and in its parent, one estimate's cycles together."""
-    rows = []
-    for entry in store.runs():
+    """Each estimate in each of the runs and in its parent, one estimate's cycles together.
+
+    A cycle in which either file is damaged leaves a gap.
+    """
+    rows, entries = [], {entry["run"]: entry for entry in store.runs()}
+    for entry in entries.values():
         if entry["run"] in runs and entry["parent"] and entry["state"] == COMPLETED:
+            if damaged := [e for e in (entry, entries[entry["parent"]]) if not store.is_intact(e)]:
+                caution(f"{entry['cycle']} is left out. {store.why_not_intact(damaged[0])}")
+                continue
             with store.open(entry["run"]) as new, new.beside(store.path(entry["parent"])):
                 rows += [{"cycle": entry["cycle"]} | row for row in new.rows(_ESTIMATES)]
     order = {key: n for n, key in enumerate(dict.fromkeys((r["name"], r["domain"]) for r in rows))}

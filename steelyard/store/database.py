@@ -21,6 +21,9 @@ OWN, OTHER = "main_file", "other"
 """What SQL calls the open file, and one that is `beside` it."""
 
 _PATIENCE = 10.0
+# The first is DuckDB's on Linux and macOS. On Windows it gives the system's words, in the user's
+# language, and adds its own where it can name the program.
+_LOCKED = ("Could not set lock", "being used by another process", "File is already open in")
 _OPTIONS = {
     "read": "READ_ONLY",
     "write": "READ_WRITE",
@@ -32,6 +35,26 @@ _OPTIONS = {
 
 class StoreError(SteelyardError):
     """The store cannot be read or written. That says nothing about the survey's data."""
+
+
+class Busy(StoreError):
+    """Another program has the file open."""
+
+
+class Damaged(StoreError):
+    """The file does not hold what was written to it."""
+
+
+class NewerFormat(StoreError):
+    """The file must be left alone."""
+
+
+def check_format(path: Path, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise NewerFormat(
+            f"{path} has store format {version}, from a newer Steelyard; this one reads "
+            f"formats up to {FORMAT_VERSION}. Upgrade Steelyard."
+        )
 
 
 @contextmanager
@@ -71,20 +94,22 @@ class Database:
                 return
             except duckdb.IOException as error:
                 # Another program, such as DuckDB's shell, has the file open for writing.
-                if "Could not set lock" not in str(error) or time.monotonic() > deadline:
+                if not any(words in str(error) for words in _LOCKED):
                     raise
+                if time.monotonic() > deadline:
+                    raise Busy(
+                        f"{path} is open in another program. Close it there, and try again."
+                    ) from None
                 time.sleep(0.1)
 
     def _check_format(self) -> None:
         try:
             version = self.value("SELECT version FROM format")
         except (duckdb.CatalogException, duckdb.BinderException):
-            raise StoreError(f"{self.path} is not a file of a Steelyard store.") from None
-        if version not in range(1, FORMAT_VERSION + 1):
-            raise StoreError(
-                f"{self.path} has store format {version}, from a newer Steelyard; this one reads "
-                f"formats up to {FORMAT_VERSION}. Upgrade Steelyard."
-            )
+            version = None
+        if not isinstance(version, int) or version < 1:
+            raise StoreError(f"{self.path} is not a file of a Steelyard store.")
+        check_format(self.path, version)
 
     def execute(self, sql: str, **values: Any) -> duckdb.DuckDBPyConnection:
         with storage(self.path):

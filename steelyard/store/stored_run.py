@@ -1,6 +1,7 @@
 """A stored run, as the same kind of result that `weigh` gives."""
 
 from os import PathLike
+from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
@@ -14,8 +15,10 @@ from steelyard.methods.series.cycle_totals import CycleTotals
 from steelyard.store.audit import audit_tables
 from steelyard.store.catalog import COMPLETED, Store
 from steelyard.store.database import Database
+from steelyard.store.ownership import store_for
 from steelyard.store.restoring import stored_chain, stored_recipe, stored_weights
 from steelyard.store.series_tables import stored_totals
+from steelyard.store.standing import caution_if_withdrawn
 from steelyard.survey.result import Result
 from steelyard.survey.weighting import Weighting
 
@@ -72,10 +75,12 @@ class StoredRun(Result):
     def __init__(self, store: Store, name: str) -> None:
         self._stored = StoredWeighting(store, name)
         super().__init__(self._stored)
+        caution_if_withdrawn(self._stored.entry)
         self.name: str = self._stored.name
         self.cycle: str = self._stored.cycle
         self.state: str = self._stored.entry["state"]
         self.parent: str | None = self._stored.entry["parent"]
+        self.standing: str = self._stored.entry["standing"]
 
     def audit(
         self, stage: str | None = None, unit: object = None, replicate: int = 0
@@ -95,8 +100,13 @@ class StoredRun(Result):
 def open_run(
     run: str,
     *,
-    survey: str | PathLike[str] = "survey.yaml",
+    survey: str | PathLike[str] | None = None,
     store: str | PathLike[str] | None = None,
 ) -> StoredRun:
-    """A stored run, or a cycle's latest completed one. The store is by default beside `survey`."""
-    return StoredRun(Store.at(store, survey), run)
+    """A stored run, CYCLE.published, or a cycle's latest completed run that is not withdrawn.
+
+    The store is by default beside `survey`, which is by default survey.yaml.
+    """
+    if store and survey is None:
+        return StoredRun(Store(Path(store).absolute()), run)
+    return StoredRun(store_for(store, survey or "survey.yaml"), run)

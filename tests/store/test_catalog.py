@@ -1,15 +1,11 @@
 import shutil
+from importlib.metadata import version
 
-import duckdb
 import pytest
 
 import steelyard
 
-
-def tamper(path, sql):
-    path.chmod(0o644)
-    with duckdb.connect(path) as file:
-        file.execute(sql)
+from workbench import tamper
 
 
 @pytest.fixture
@@ -19,7 +15,7 @@ def stored(offline):
 
 def test_a_newer_format_is_refused_and_left_alone(stored):
     tamper(stored.store.path("2026-01.r1"), "UPDATE format SET version = 99")
-    assert "newer Steelyard" in stored("export", "2026-01", "--out", "out").err
+    assert "newer Steelyard" in stored("verify", "2026-01").out
     catalog = stored.folder / "store/catalog.duckdb"
     tamper(catalog, "UPDATE format SET version = 99")
     before = catalog.read_bytes()
@@ -36,22 +32,42 @@ def test_a_cycle_name_cannot_reach_outside_the_store(offline, name):
     assert not (offline.folder / "store").exists()
 
 
-def test_a_lost_catalog_is_rebuilt_from_the_runs(stored):
-    before = stored.runs()
-    (stored.folder / "store/catalog.duckdb").unlink()
-    assert stored.runs() == before
-
-
 def test_a_store_can_be_moved(stored):
     shutil.move("store", "it's elsewhere")
     assert steelyard.open_run("2026-01", store="it's elsewhere").replicate_weights().shape[1] == 13
 
 
-def test_a_store_holds_one_survey(stored):
-    assert (
-        "its own `--store`"
-        in stored.write(cycles=["2026-01"], survey="other")("run", "2026-01").err
-    )
+@pytest.mark.parametrize(
+    "command",
+    [
+        *("run 2026-01", "revise", "revise --dry-run", "check 2026-01", "runs", "audit 2026-01"),
+        *("report 2026-01", "export 2026-01 --out out", "compare 2026-01 2026-01", "series"),
+        *("change 2026-01 2026-01", "publish 2026-01", "withdraw 2026-01 --reason x", "prune"),
+        *("verify", "serve"),
+    ],
+)
+def test_every_command_refuses_the_store_of_another_survey(stored, command):
+    recipe = stored.folder / "survey.yaml"
+    recipe.write_text(recipe.read_text().replace("survey: test", "survey: other"))
+    finished = stored(*command.split())
+    assert (finished.status, "its own `--store`" in finished.err) == (1, True)
+
+
+def test_reading_needs_no_valid_recipe_but_heeds_the_name_in_one(stored):
+    recipe = stored.folder / "survey.yaml"
+    for text in ("survey: test\nsteps: 3", "{"):
+        recipe.write_text(text)
+        assert list(stored.runs()) == ["2026-01.r1"]
+    recipe.write_text("survey: other")
+    assert steelyard.open_run("2026-01", store="store").name == "2026-01.r1"
+    with pytest.raises(steelyard.SteelyardError, match="holds the survey 'test'"):
+        steelyard.open_run("2026-01")
+
+
+def test_the_version_needs_no_command(offline, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        offline("--version")
+    assert capsys.readouterr().out == f"steelyard {version('steelyard')}\n"
 
 
 @pytest.mark.parametrize(
