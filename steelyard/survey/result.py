@@ -1,11 +1,14 @@
 """What weighting a cycle gives its user."""
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from steelyard.errors import SteelyardError
+from steelyard.survey.new_estimates import new_estimates
 from steelyard.survey.weighting import Weighting
 
 
@@ -42,6 +45,15 @@ class Result:
         for position, (name, ids) in enumerate(self._ids().items()):
             frame.insert(position, name, ids)
         return frame
+
+    def estimate(self, requests: Sequence[Mapping[str, Any]], data: Any = None) -> pd.DataFrame:
+        """New estimates on these weights and replicates, as if the recipe had asked for them.
+
+        `requests` are written as the recipe's `estimates`. `data`, a data frame or a path, brings
+        columns that the recipe did not use. It is joined by the id, and needs one row for each
+        respondent. Nothing is stored.
+        """
+        return new_estimates(self._weighting, requests, data)[0]
 
     def _ids(self) -> dict[str, pd.Series]:
         return {name: column.to_pandas() for name, column in self._weighting.ids().items()}

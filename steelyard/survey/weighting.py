@@ -61,9 +61,9 @@ class Weighting(ABC):
             )
         return replicate_weights(self.chain)
 
-    def replicate_tables(self) -> Iterator[pa.Table]:
-        """The same, as tables that begin with the id."""
-        ids = self.ids()
+    def replicate_tables(self, ids: dict[str, pa.Array] | None = None) -> Iterator[pa.Table]:
+        """The same, as tables that begin with the id, or with `ids` in its place."""
+        ids = ids or self.ids()
         for units, block in self.replicate_blocks():
             columns = [*(column[units] for column in ids.values()), *block.T]
             yield pa.table(columns, [*ids, *self.replicate_columns()])
