@@ -3,21 +3,29 @@
 from argparse import Namespace
 from pathlib import Path
 
-from steelyard.cli.options import page_path, store_of
+from steelyard.cli.options import page_path, store_of, survey_of
 from steelyard.cli.output import say, say_json
 from steelyard.files.atomic_writes import write_text
 from steelyard.report.export import export as export_run
 from steelyard.report.run_report import run_report
+from steelyard.report.sample_columns import sample_columns
+from steelyard.report.standing_words import standing_of
+from steelyard.store.standing import caution_if_withdrawn
 from steelyard.store.stored_run import StoredWeighting
 
 
 def export(arguments: Namespace) -> None:
     run = StoredWeighting(store_of(arguments), arguments.run)
-    files = [str(path) for path in export_run(run, Path(arguments.out), arguments.format)]
+    caution_if_withdrawn(run.entry)
+    beside = sample_columns(run, arguments.beside, survey_of(arguments).absolute().parent)
+    files = list(map(str, export_run(run, Path(arguments.out), arguments.format, beside)))
     if arguments.json:
-        say_json({"run": run.name, "files": files})
+        say_json({"run": run.name, "standing": run.entry["standing"], "files": files})
     else:
-        say(f"Exported {run.name}:", *(f"  {file}" for file in files))
+        say(
+            f"Exported {run.name}, which is {standing_of(run.entry)}.",
+            *(f"  {file}" for file in files),
+        )
 
 
 def report(arguments: Namespace) -> None:

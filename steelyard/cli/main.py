@@ -135,6 +135,22 @@ def _parser() -> argparse.ArgumentParser:
     new.add_argument("run", metavar="RUN", help=_RUN)
     new.add_argument("--out", metavar="DIR", required=True)
     new.add_argument("--format", choices=_FORMATS, help="default: CSV, with replicates as Parquet")
+    new.add_argument(
+        "--with",
+        dest="beside",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="COLUMN",
+        help="put these columns of the sample beside the weights",
+    )
+
+    new = command(
+        "estimate", "estimating", "make new estimates on a run's weights, storing nothing"
+    )
+    new.add_argument("run", metavar="RUN", help=_RUN)
+    new.add_argument("--requests", metavar="FILE", required=True, help="`estimates`, in YAML")
+    new.add_argument("--data", metavar="FILE", help="further columns, joined by the id")
 
     new = command("study", "study", "rerun a paper's simulation of the variance estimators")
     new.add_argument("name", choices=_STUDIES, metavar="NAME", help=", ".join(_STUDIES))

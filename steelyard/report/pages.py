@@ -8,6 +8,7 @@ from markupsafe import Markup
 
 from steelyard.errors import counted
 from steelyard.report.formatting import gate_result, printable, shown
+from steelyard.report.standing_words import standing_of
 
 
 def _percent(share: float | None) -> str:
@@ -30,6 +31,7 @@ def _environment() -> Environment:
         extensions=["jinja2.ext.do"],
     )
     environment.filters.update(shown=shown, percent=_percent, counted=counted, gate=gate_result)
+    environment.filters.update(standing=standing_of)
     return environment
 
 

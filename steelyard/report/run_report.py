@@ -182,7 +182,6 @@ def run_report(store: Store, name: str, units: bool = False) -> str:
         return render(
             "run.html",
             entry=entry,
-            intact=store.is_intact(entry),
             summary=summary,
             units=units,
             about=run.rows("FROM run")[0],

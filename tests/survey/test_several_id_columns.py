@@ -120,10 +120,12 @@ def test_every_export_has_each_column(offline, monkeypatch):
         offline.ok("export", "default", "--out", form, "--format", form)
         for name in ("weights", "replicate_weights"):
             found = read(f"{form}/{name}.{ending}").iloc[:, :2]
-            assert found.to_dict("list") == sample[["home", "line"]].astype(str).to_dict("list")
+            expected = sample[["home", "line"]]
+            expected = expected if form in ("stata", "spss") else expected.astype(str)
+            assert found.to_dict("list") == expected.to_dict("list")
     stata = (offline.folder / "csv/design.do").read_text()
     assert "1:1 on home line." in stata
-    assert "stringcols(1 2)" in stata
+    assert "stringcols(1)" in stata
     design = json.loads((offline.folder / "csv/replicate_design.json").read_text())
     assert design["id"] == ["home", "line"]
     offline.ok("export", "default", "--out", "xlsx", "--format", "xlsx")

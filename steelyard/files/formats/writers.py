@@ -12,8 +12,10 @@ from pyarrow import csv, parquet
 from steelyard.errors import SteelyardError
 from steelyard.files.cleaning.values import is_text
 
-_FORMULA = r"^([=+\-@\t\r])"
+_FORMULA = r"^('*[=+\-@\t\r])"
 _SIGNED_NUMBER = r"^[+-]\d+(\.\d+)?$"
+_PLAIN_NUMBER = r"^(0|-?[1-9]\d*|-?(0|[1-9]\d*)\.\d*[1-9])$"
+_EXACT, _EXACT_DIGITS = 2**53, 15
 _MOST_IN_MEMORY = 200_000_000
 _LONGEST_NAME = 32
 _RESERVED = {
@@ -23,7 +25,10 @@ _RESERVED = {
 
 
 def _inert(text: pa.Array) -> pa.Array:
-    """An apostrophe keeps a spreadsheet from taking text for a formula."""
+    """An apostrophe keeps a spreadsheet from taking text for a formula.
+
+    Text that already looks like that gets one more, so that removing one always gives it back.
+    """
     quoted = pc.replace_substring_regex(text, _FORMULA, r"'\1")
     return pc.if_else(pc.match_substring_regex(text, _SIGNED_NUMBER), text, quoted)
 
@@ -66,8 +71,30 @@ def variable_names(names: Sequence[str]) -> list[str]:
     return list(made.values())
 
 
+def numeric_if_exact(column: pa.Array) -> pa.Array:
+    """Text as numbers, if each would print back the same and fit in double precision."""
+    if not is_text(column) or not pc.all(pc.match_substring_regex(column, _PLAIN_NUMBER)).as_py():
+        return column
+    if not pc.any(pc.match_substring(column, ".")).as_py():
+        fits = pc.max(pc.abs(column.cast(pa.float64()))).as_py() < _EXACT
+        return column.cast(pa.int64()) if fits else column
+    digits = pc.utf8_length(pc.replace_substring_regex(column, r"^[-0.]+|\.", ""))
+    return column.cast(pa.float64()) if pc.max(digits).as_py() <= _EXACT_DIGITS else column
+
+
+def _for_package(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Double precision or text. A whole number above 2**53 fits only in text."""
+    if pa.types.is_integer(column.type):
+        numbers = column.cast(pa.float64(), safe=False)
+        if (pc.max(pc.abs(numbers)).as_py() or 0) < _EXACT:
+            return numbers
+    elif pa.types.is_floating(column.type) or pa.types.is_boolean(column.type):
+        return column.cast(pa.float64())
+    return pc.fill_null(column.cast(pa.string()), "")
+
+
 def _write_package(path: Path, parts: Iterable[pa.Table]) -> None:
-    """These formats are written whole, and hold no whole number above 2**53."""
+    """These formats are written whole."""
     gathered = []
     for part in parts:
         gathered.append(part)
@@ -76,10 +103,9 @@ def _write_package(path: Path, parts: Iterable[pa.Table]) -> None:
                 f"A Stata or SPSS file is limited to {_MOST_IN_MEMORY:,} values. Use "
                 "`--format parquet`."
             )
-    frame = pa.concat_tables(gathered).to_pandas()
-    labels, frame.columns = list(frame.columns), variable_names(list(frame.columns))
-    for name in frame.select_dtypes("integer"):
-        frame[name] = frame[name].astype(float if frame[name].abs().max() < 2**53 else str)
+    table = pa.concat_tables(gathered)
+    labels, names = table.column_names, variable_names(table.column_names)
+    frame = pa.table(list(map(_for_package, table.columns)), names).to_pandas()
     frame = frame.astype(dict.fromkeys(frame.select_dtypes(exclude="number"), object))
     if path.suffix == ".dta":
         described = {name: label[:80] for name, label in zip(frame.columns, labels, strict=True)}
@@ -87,7 +113,14 @@ def _write_package(path: Path, parts: Iterable[pa.Table]) -> None:
     else:
         import pyreadstat
 
-        pyreadstat.write_sav(frame, str(path), column_labels=labels)
+        whole = [
+            n for n, c in zip(names, table.columns, strict=True) if pa.types.is_integer(c.type)
+        ]
+        formats = {name: "F16.0" for name in whole if frame[name].dtype == float}
+        try:
+            pyreadstat.write_sav(frame, str(path), column_labels=labels, variable_format=formats)
+        except pyreadstat.ReadstatError as error:
+            raise OSError(str(error)) from None
 
 
 def write_table(path: Path, parts: Iterable[pa.Table]) -> None:
