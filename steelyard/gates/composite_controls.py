@@ -73,7 +73,7 @@ def _regression(
     z = dict(zip(handed.domains, handed.final[:, 0] * size / handover.sizes[0], strict=True))
     columns = list(map(linked_code, total.by))
     then = _by_domain(passage, columns, np.where(linked, w * earlier, 0))
-    return [
+    parts = [
         ((1 - alpha) * w[entering].sum() / size, z),
         (1 - alpha, then),
         (1 - alpha, _now(total, passage, w * (~entering & ~linked))),
@@ -82,6 +82,12 @@ def _regression(
         (-alpha / delta, _now(total, passage, w * linked)),
         (-1, z),
     ]
+    return _within(parts, _by_domain(passage, columns, np.where(linked, earlier, 0)))
+
+
+def _within(parts: list[tuple[float, Sums]], domains: Sums) -> list[tuple[float, Sums]]:
+    """The other domains have no control."""
+    return [(share, {key: sums.get(key, 0) for key in domains}) for share, sums in parts]
 
 
 def _ak(
@@ -94,7 +100,7 @@ def _ak(
         return [(1, direct), (-1, reached)]
     k, a, handed = total.k or 0, total.a or 0, handover.totals[passage.stage, position]
     continuing = _now(total, passage, d * ~entering)
-    return [
+    parts = [
         (1 - k, direct),
         (k, dict(zip(handed.domains, handed.final[:, 0], strict=True))),
         (k / delta, continuing),
@@ -103,3 +109,4 @@ def _ak(
         (-a * (1 / delta - 1), continuing),
         (-1, reached),
     ]
+    return _within(parts, direct)

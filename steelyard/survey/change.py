@@ -13,7 +13,12 @@ from steelyard.methods.estimates.overlap import (
     replicate_correlations,
     shared_psus,
 )
-from steelyard.methods.estimates.pairing import LATER, are_paired, has_later_variance
+from steelyard.methods.estimates.pairing import (
+    LATER,
+    are_paired,
+    has_later_variance,
+    shrinks_rotation,
+)
 from steelyard.methods.estimates.targets import Targets, build_targets
 from steelyard.methods.replicates.lineage import are_related
 from steelyard.methods.series.points import joined
@@ -25,6 +30,10 @@ from steelyard.survey.weighting import Weighting
 
 _KEY = ["name", "domain"]
 _INDEPENDENT = "the cycles are taken as independent"
+ROTATION = (
+    "the standard error may be too low, as the correction also shrinks the variance that comes "
+    "from replacing PSUs"
+)
 
 
 def main_variance(recipe: Recipe) -> str:
@@ -60,7 +69,13 @@ def _correlations(
     if len(replicated) == 2 and (related or are_paired(chains[0], chains[1], shared)):
         draws = [[redraw.key for redraw in chain.redraws] for chain in chains]
         alike = chains[0].replicates.method == "bootstrap" and draws[0] == draws[1]
-        return replicate_correlations(chains, targets), count, "" if alike else later
+        rotates = any(count < len(chain.design.psus) for chain in chains)
+        is_shrunk = related and rotates and any(map(shrinks_rotation, chains))
+        if chains[0].replicates.times is not None:
+            # A panel carries the draws of its PSUs alone.
+            alike = alike and np.array_equal(chains[0].replicates.codes, chains[1].replicates.codes)
+        note = joined(ROTATION if is_shrunk else "", "" if alike else later)
+        return replicate_correlations(chains, targets), count, note
     independent = np.zeros(len(targets[0]))
     if numbered:
         return independent, 0, f"{_INDEPENDENT}, as a derived row number matches no unit"

@@ -10,21 +10,25 @@ import pyarrow.compute as pc
 from steelyard.errors import SteelyardError, counted, listing
 from steelyard.files.cleaning.columns import Columns
 from steelyard.files.cleaning.expressions import columns_in
-from steelyard.files.cleaning.matching import find_rows, repeated_rows
+from steelyard.files.cleaning.matching import distinct_rows, find_rows, repeated_rows
 from steelyard.files.cleaning.sample import Sample
 from steelyard.files.cleaning.values import in_natural_order, plain
 from steelyard.files.table import Table, find_column
 from steelyard.methods.arrays import Index, representatives
 from steelyard.methods.engine.chain import Chain
+from steelyard.methods.panel.handed_totals import on_scale
 from steelyard.methods.panel.handover import linked_code, linked_number
 from steelyard.methods.replicates.bootstrap import DEFAULT_COUNT
 from steelyard.methods.replicates.carried_draws import EarlierDraws
 from steelyard.methods.sampling.design import Design
 from steelyard.schemas.recipe import Recipe
+from steelyard.schemas.sample_design import DesignSettings
 from steelyard.schemas.sources import SourceSettings
+from steelyard.survey.rotation import check_same_waves, stranger_notes
 from steelyard.survey.weighting import Weighting
 
 _LEAST_IN_PLACE = 0.5
+_DERIVED_NUMBER = r"^-?(0|[1-9]\d*)(\.\d*[1-9])?(e[-+]?\d+)?$"
 
 
 def _sample_of(chain: Chain) -> Sample:
@@ -82,7 +86,11 @@ def with_carried(recipe: Recipe, table: Table, previous: Weighting | None) -> Ta
         return replace(table, columns=table.columns | blanks)
     before = _sample_of(previous.chain)
     rows = _links(recipe, _keys(recipe, table).codes, before)
-    columns = {new: _typed(_taken(before.columns[old], rows)) for new, old in names.items()}
+    derived = {name.casefold() for name in previous.recipe.derive}
+    columns = {
+        new: _typed(_taken(before.columns[old], rows), old.casefold() in derived)
+        for new, old in names.items()
+    }
     return replace(
         table,
         columns=table.columns | columns,
@@ -92,11 +100,19 @@ def with_carried(recipe: Recipe, table: Table, previous: Weighting | None) -> Ta
     )
 
 
-def _typed(codes: pa.Array) -> pa.Array:
-    """A condition is kept as the codes `true` and `false`, and becomes a condition again."""
+def _typed(codes: pa.Array, is_derived: bool) -> pa.Array:
+    """Conditions and derived numbers are kept as codes, and get their types back.
+
+    As text, 1.234 would be read in the notation of this cycle's file, perhaps as thousands.
+    """
     text = plain(codes)
-    labels = set(text.unique().drop_null().to_pylist())
-    return pc.equal(text, "true") if labels and labels <= {"true", "false"} else text
+    labels = text.unique().drop_null().cast(pa.string())
+    if len(labels) and pc.all(pc.is_in(labels, pa.array(["true", "false"]))).as_py():
+        return pc.equal(text, "true")
+    is_number = pc.all(pc.match_substring_regex(labels, _DERIVED_NUMBER)).as_py()
+    if is_derived and is_number and pc.any(pc.match_substring(labels, ".")).as_py():
+        return text.cast(pa.float64())
+    return text
 
 
 def _check_unique(recipe: Recipe, sample: Sample) -> None:
@@ -121,6 +137,8 @@ def link_units(recipe: Recipe, sample: Sample, previous: Weighting | None) -> li
     chain, before = previous.chain, _sample_of(previous.chain)
     rows = _links(recipe, sample.column, before)
     _check_psus_stay(recipe, sample, previous, rows)
+    if regressions := [n for n, c in recipe.composites().items() if c.method == "regression"]:
+        chain = on_scale(chain, regressions[-1])
     for total in recipe.linked_totals():
         answers = np.where(chain.status.respondent, before.numbers(total.of), 0)
         values = pa.array(np.where(chain.weights != 0, answers, np.nan), from_pandas=True)
@@ -131,8 +149,9 @@ def link_units(recipe: Recipe, sample: Sample, previous: Weighting | None) -> li
             sample.columns[linked_code(column)] = in_natural_order(
                 _taken(_taken(keys, found.codes), rows)
             )
+    notes = stranger_notes(recipe, sample, before, rows)
     if not recipe.panel.carry:
-        return []
+        return notes
     found_before = int((rows >= 0).sum())
     if not found_before:
         raise SteelyardError(
@@ -140,16 +159,32 @@ def link_units(recipe: Recipe, sample: Sample, previous: Weighting | None) -> li
             "bring. See that `link` names the same unit in both."
         )
     units = counted(len(sample), "unit")
-    return [f"`carry` found {found_before:,} of {units} in {previous.cycle}; the rest are blank."]
+    brought = f"`carry` found {found_before:,} of {units} in {previous.cycle}; the rest are blank."
+    return [*notes, brought]
 
 
 def _same_psus(recipe: Recipe, sample: Sample, previous: Weighting) -> Index:
-    """For each unit, the PSU of the cycle before that has the codes of its own; -1 if none has."""
-    names, earlier = recipe.design.psu_columns(), previous.recipe.design.psu_columns()
-    if len(names) != len(earlier):
+    """For each unit, the PSU of the cycle before that has the codes of its own; -1 if none has.
+
+    Where no two strata share a code, a PSU is followed into another stratum.
+    """
+    design, earlier, before = recipe.design, previous.recipe.design, _sample_of(previous.chain)
+    names, old_names = design.psu or design.id, earlier.psu or earlier.id
+    if _spans_strata(sample, design) or _spans_strata(before, earlier):
+        names, old_names = design.psu_columns(), earlier.psu_columns()
+    if len(names) != len(old_names):
         return np.full(len(sample), -1)
-    rows = find_rows(_columns(sample, names), _columns(_sample_of(previous.chain), earlier))
+    rows = find_rows(_columns(sample, names), _columns(before, old_names))
     return np.r_[previous.chain.design.psu, -1][rows]
+
+
+def _spans_strata(sample: Sample, design: DesignSettings) -> bool:
+    """Whether some PSU's code is also that of one in another stratum."""
+    if not (design.psu and design.strata):
+        return False
+    return distinct_rows(_columns(sample, design.psu)) < distinct_rows(
+        _columns(sample, design.psu_columns())
+    )
 
 
 def _check_psus_stay(recipe: Recipe, sample: Sample, previous: Weighting, rows: Index) -> None:
@@ -166,10 +201,36 @@ def _check_psus_stay(recipe: Recipe, sample: Sample, previous: Weighting, rows: 
         )
 
 
+def _check_continuing(recipe: Recipe, sample: Sample, previous: Weighting, psus: Index) -> None:
+    """Units that were in the sample before must be in PSUs that were, or their draws are lost."""
+    assert recipe.panel
+    if not (wave := recipe.panel.wave):
+        return
+    waves = sample.categories(wave)
+    entering = [code for code in waves.find(recipe.panel.entering) if code is not None]
+    continuing = ~np.isin(waves.codes, [-1, *entering])
+    found = int((psus[continuing] >= 0).sum())
+    if found < _LEAST_IN_PLACE * continuing.sum():
+        key = "`psu` names the same PSU" if recipe.design.psu else "`link` names the same unit"
+        raise SteelyardError(
+            f"Only {found:,} of {counted(int(continuing.sum()), 'continuing unit')} are in a PSU "
+            f"that {previous.cycle} had, so the bootstrap cannot continue its draws. See that "
+            f"{key} in every cycle, and that `entering` lists every new wave."
+        )
+    if recipe.composites() and not (recipe.design.psu or recipe.follows_units()):
+        before = _sample_of(previous.chain)
+        if strangers := stranger_notes(
+            recipe, sample, before, _links(recipe, sample.column, before)
+        ):
+            raise SteelyardError(strangers[0])
+
+
 def earlier_draws(
     recipe: Recipe, cycle: str, sample: Sample, design: Design, previous: Weighting
 ) -> EarlierDraws | None:
     """None unless both cycles have the bootstrap, with as many replicates."""
+    if any(composite.method == "ak" for composite in recipe.composites().values()):
+        check_same_waves(recipe, sample, _sample_of(previous.chain), previous)
     chain, settings = previous.chain, recipe.replicates
     times = chain.replicates.times
     if times is None or not settings or settings.method != "bootstrap":
@@ -180,5 +241,7 @@ def earlier_draws(
         psus = _same_psus(recipe, sample, previous)
     else:
         psus = np.r_[chain.design.psu, -1][_links(recipe, sample.column, _sample_of(chain))]
+    if recipe.design.psu or not recipe.linked_totals():  # Else the composite judges the link.
+        _check_continuing(recipe, sample, previous, psus)
     continued = psus[representatives(design.psu)]
     return EarlierDraws(cycle, chain.replicates.lineage, chain.design.strata, times, continued)

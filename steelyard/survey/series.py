@@ -10,10 +10,11 @@ from steelyard.errors import SteelyardError, counted, listing
 from steelyard.methods.estimates.pairing import LATER
 from steelyard.methods.estimates.standard_errors import NOT_ESTIMABLE
 from steelyard.methods.series.cycle_totals import are_coordinated
-from steelyard.methods.series.points import Cycle, Points, average, difference, joined
+from steelyard.methods.series.differences import difference
+from steelyard.methods.series.points import Cycle, Points, average, joined
 from steelyard.methods.series.pooled_quantiles import QuantileUnits, with_pooled_quantiles
 from steelyard.progress import announce
-from steelyard.survey.change import change_between, main_variance
+from steelyard.survey.change import ROTATION, change_between, main_variance
 from steelyard.survey.result import Result, weighting_of
 from steelyard.survey.timeline import Timeline
 from steelyard.survey.weighting import Weighting
@@ -22,10 +23,6 @@ COLUMNS = ["cycle", "name", "domain", "value", "se", "df", "lower", "upper", "no
 _UNCOORDINATED = (
     f"{NOT_ESTIMABLE}: the cycles' replicates do not continue each other, as those of a `panel` "
     "with the bootstrap do"
-)
-_ROTATION = (
-    "the standard error may be too low, as the correction also shrinks the variance that comes "
-    "from replacing PSUs"
 )
 
 
@@ -128,8 +125,8 @@ class _Builder:
         coordinated = are_coordinated(replications)
         if self._lag:
             earlier = self._points(time - self._lag, coordinated)
-            name = self._timeline.cycles[time - self._lag].cycle
-            points = difference(earlier, self._points(time, coordinated), name)
+            names = [self._timeline.cycles[t].cycle for t in (time - self._lag, time)]
+            points = difference(earlier, self._points(time, coordinated), *names)
         else:
             points = self._points(time, coordinated)
         rows = pd.DataFrame(points.columns())
@@ -139,7 +136,7 @@ class _Builder:
             return self._by_shared_psus(rows, time)
         if not coordinated:
             return _without_errors(rows, _UNCOORDINATED)
-        notes = [_ROTATION] if is_shrunk and self._lag else []
+        notes = [ROTATION] if is_shrunk and self._lag else []
         if any(replication.has_later_variance for replication in replications):
             notes.append(LATER)
         return _noted(rows, *notes)

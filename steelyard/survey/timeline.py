@@ -10,7 +10,10 @@ from steelyard.survey.weighting import Weighting
 
 
 class Timeline:
-    """Months are placed by the calendar, so that a gap shows. Other cycles keep the given order."""
+    """Months are placed by the calendar, so that a gap shows. Other cycles keep the given order.
+
+    Among those, a gap shows between two months that are given one after the other.
+    """
 
     def __init__(self, cycles: Sequence[Weighting]) -> None:
         if len(surveys := sorted({cycle.recipe.survey for cycle in cycles})) > 1:
@@ -18,18 +21,20 @@ class Timeline:
         counts = Counter(cycle.cycle for cycle in cycles)
         if twice := [name for name, n in counts.items() if n > 1 and name != DEFAULT_CYCLE]:
             raise SteelyardError(f"A series takes one run of each cycle; {twice[0]} has several.")
-        months = [month for cycle in cycles if (month := month_number(cycle.cycle)) is not None]
-        self._first, self._step = min(months, default=0), 1
-        times: Sequence[int] = range(len(cycles))
-        if len(months) == len(cycles):
-            steps = [cycle.recipe.panel.every_months for cycle in cycles if cycle.recipe.panel]
-            self._step = math.gcd(*steps, *(month - self._first for month in months)) or 1
-            times = [(month - self._first) // self._step for month in months]
-        self.cycles = {
-            time: cycles[place]
-            for time, place in sorted(zip(times, range(len(cycles)), strict=True))
-        }
+        months = [month_number(cycle.cycle) for cycle in cycles]
+        known = [month for month in months if month is not None]
+        order = range(len(cycles))
+        steps = [cycle.recipe.panel.every_months for cycle in cycles if cycle.recipe.panel]
+        step = math.gcd(*steps, *(month - known[0] for month in known)) or 1
+        self.cycles: dict[int, Weighting] = {}
+        self._gaps: dict[int, str] = {}
+        last = None
+        for place in sorted(order, key=known.__getitem__) if known == months else order:
+            if last is not None and (month := months[place]) is not None:
+                for absent in range(last + step, month, step):
+                    self._gaps[len(self.cycles) + len(self._gaps)] = month_name(absent)
+            self.cycles[len(self.cycles) + len(self._gaps)] = cycles[place]
+            last = months[place]
 
     def missing(self, times: Sequence[int]) -> list[str]:
-        absent = (time for time in times if time not in self.cycles)
-        return [month_name(self._first + time * self._step) for time in absent]
+        return [self._gaps[time] for time in times if time in self._gaps]

@@ -192,3 +192,18 @@ def test_verify_sees_totals_that_the_month_before_did_not_hand_on(offline, monke
     with duckdb.connect(str(path)) as file:
         file.execute("UPDATE handed_totals SET staying = list_transform(staying, lambda x: x + 1)")
     assert "not those of 2026-01.r1" in offline("verify", "2026-02").out
+
+
+@pytest.mark.parametrize("keys", [{}, {"k": 0.5}])
+def test_the_gates_pass_domains_that_come_and_go_or_are_blank(offline, keys):
+    samples = [
+        s.assign(kind=np.where((s.wave == wave) & (s.id % 9 == 0), f"only{wave}", "common"))
+        for wave, s in zip((3, 1), SAMPLES, strict=False)
+    ]
+    samples = [s.assign(kind=s.kind.where(s.employed == 1)) for s in samples]
+    totals = {"totals": [{"of": "employed", "by": ["kind"], **keys}]}
+    write(offline, samples, totals | {"method": "ak" if keys else "regression"})
+    offline.ok("run", "2026-01..2026-02")
+    offline.ok("verify")
+    tables = offline.ok("audit", "2026-02", "--stage", "calibrate", "--json").json
+    assert [row["domain"] for row in tables["composite"]] == ["", "kind=common", "kind=only1"]

@@ -229,3 +229,122 @@ def test_a_cycle_needs_the_one_before_it_and_no_other():
     ):
         with pytest.raises(steelyard.SteelyardError, match=words):
             steelyard.weigh(recipe, cycle, sample=SAMPLES[1], controls=CONTROLS, previous=previous)
+
+
+WITH_INELIGIBLES = panel_recipe()["status"] | {"ineligible": ["ie"]}
+
+
+def followed_by(recipe, *steps):
+    return recipe | {"steps": [*recipe["steps"], *steps]}
+
+
+@pytest.mark.parametrize("composite", [EMPLOYED, AK])
+@pytest.mark.parametrize(
+    "later",
+    [
+        {"normalize": {}},
+        {"normalize": {"classes": ["job"]}},
+        {"multiply": "pay"},
+        {"calibrate": {"method": "linear", "overall": True}},
+    ],
+)
+def test_a_later_step_that_rescales_the_weights_does_not_reach_the_next_cycle(composite, later):
+    samples = [s.assign(outcome=s.outcome.mask(s.id % 4 == 0, "ie")) for s in SAMPLES[:2]]
+    recipe = panel_recipe(composite, {"controls_cover": "frame"}, status=WITH_INELIGIBLES)
+    controls = pd.concat([CONTROLS, pd.DataFrame({"cycle": MONTHS, "total": 6000})])
+    plain = weigh_panel(recipe, samples)[1]
+    scaled = weigh_panel(followed_by(recipe, later), samples, controls)[1]
+    assert_allclose(scaled.weights.calibrate, plain.weights.weight, rtol=1e-7)
+
+
+def test_ak_sets_whole_waves_against_each_other_though_a_later_step_keeps_a_subsample():
+    samples = [s.assign(drawn=s.id % 2) for s in SAMPLES[:2]]
+    ak = {"method": "ak", "totals": [{"of": "employed", "k": 0.5}]}
+    recipe = followed_by(panel_recipe(ak), {"subsample": {"selected": "drawn"}})
+    first, second = weigh_panel(recipe, samples)
+    then, now = (adjusted(sample) * sample.employed for sample in samples)
+    change = now[samples[1].wave > 1].sum() - then[samples[0].wave < 3].sum()
+    expected = 0.5 * now.sum() + 0.5 * (first.estimates.value[0] + 1.5 * change)
+    assert second.weights.calibrate @ samples[1].employed == pytest.approx(expected)
+
+
+def test_start_weights_need_not_cover_the_ineligibles_that_the_controls_count():
+    samples = [s.assign(outcome=s.outcome.mask(s.id % 4 == 0, "ie")) for s in SAMPLES[:2]]
+    recipe = panel_recipe(EMPLOYED, {"controls_cover": "frame"}, status=WITH_INELIGIBLES)
+    first, second = weigh_panel(recipe, samples)
+    samples[0]["theirs"] = first.weights.weight * (samples[0].outcome == "rr")
+    started = weigh_panel(recipe | {"panel": PANEL | {"start_weight": "theirs"}}, samples)[1]
+    assert_allclose(all_weights(started), all_weights(second), rtol=1e-6)
+
+
+def by_kind(composite):
+    total = composite["totals"][0] if composite is AK else {"of": "employed"}
+    return composite | {"totals": [total | {"by": ["kind"]}]}
+
+
+@pytest.mark.parametrize(
+    ("composite", "month", "wave"), [(EMPLOYED, 0, 3), (EMPLOYED, 1, 1), (AK, 0, 3)]
+)
+def test_a_domain_that_rotates_in_or_out_whole_has_no_control(composite, month, wave):
+    """Its units then count as if they had no value, and such units need no domain."""
+    samples = [sample.assign(kind="common") for sample in SAMPLES[:2]]
+    rare = (samples[month].wave == wave) & (samples[month].id % 5 == 0)
+    samples[month].loc[rare, "kind"] = "rare"
+    recipe = panel_recipe(by_kind(composite))
+    found = weigh_panel(recipe, samples)[1]
+    assert any("leaves out" in note and "kind=rare" in note for note in found.notes)
+    if composite is AK:
+        assert np.isfinite(found.estimates.se).all()
+        return
+    samples[month].loc[rare, ["kind", "employed"]] = None, 0
+    assert_allclose(all_weights(found), all_weights(weigh_panel(recipe, samples)[1]), rtol=1e-6)
+
+
+def test_ak_says_when_the_incoming_weights_are_not_on_the_scale_of_the_controls():
+    def scaled(ratio):
+        return [
+            SAMPLES[0].assign(base_weight=lambda s: s.base_weight / s.base_weight.sum() * ratio)
+        ]
+
+    for size, is_noted in ((8100, False), (7290, True)):
+        notes = weigh_panel(panel_recipe(AK), scaled(size))[0].notes
+        assert any("add to 90.0% of the controls" in note for note in notes) == is_noted
+    assert "earlier step" in refusal(panel_recipe(AK), scaled(24_000))
+
+
+def test_what_the_ak_formula_cannot_follow_is_refused():
+    first, second = SAMPLES[:2]
+    for samples in ([first[first.wave < 3], second], [first, second[second.wave < 3]]):
+        assert "same waves" in refusal(panel_recipe(AK), samples)
+    assert "same PSU" in refusal(panel_recipe(AK), [first, second.assign(psu=second.psu + 5000)])
+    serial = [sample.assign(id=sample.index) for sample in (first, second)]
+    design = {"id": "id", "weight": "base_weight"}
+    assert "strangers" in refusal(panel_recipe(AK, design=design), serial)
+    notes = weigh_panel(panel_recipe(EMPLOYED, design=design), serial)[1].notes
+    assert any("strangers" in note for note in notes)
+
+
+def test_strata_that_merge_keep_their_psus_and_have_draws_as_likely_as_fresh_ones():
+    first = pd.DataFrame({"stratum": [0, 0, 1, 1, 2, 2], "psu": range(6)})
+    second = pd.DataFrame({"stratum": [0, 0, 0, 0, 0, 2, 2], "psu": [0, 1, 2, 3, 9, 4, 5]})
+    months = [month.assign(id=month.psu, base_weight=1.0) for month in (first, second)]
+    changes = {"panel": {"start": MONTHS[0]}, "status": None, "steps": [], "estimates": []}
+    recipe = panel_recipe(**changes, replicates={"method": "bootstrap", "count": 4000})
+    then, now = (all_weights(result)[:, 1:] for result in weigh_panel(recipe, months, None))
+    assert_allclose(now[:5].sum(axis=0), 5)
+    assert_allclose(np.cov(now[:5]), 1.25 * np.eye(5) - 0.25, atol=0.07)
+    assert all(np.corrcoef(then[psu], now[psu])[0, 1] > 0.3 for psu in range(4))
+
+
+def test_a_derived_number_is_carried_whatever_the_notation_of_the_file(tmp_path):
+    paths = [tmp_path / "first.csv", tmp_path / "second.csv"]
+    for sample, path in zip(SAMPLES, paths, strict=False):
+        sample.to_csv(path, sep=";", decimal=",", index=False)
+    recipe = panel_recipe(
+        panel=PANEL | {"carry": ["thousands"]},
+        derive={"thousands": "round(pay / 1000, 3)"},
+        estimates=[{"name": "before", "mean": "previous_thousands"}],
+    )
+    found, expected = (weigh_panel(recipe, own)[1].estimates for own in (paths, SAMPLES[:2]))
+    assert_allclose(found.value, expected.value)
+    assert 1 < found.value[0] < 3

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import steelyard
 
@@ -156,3 +157,67 @@ def test_what_the_controls_fix_stays_exact():
 def test_a_series_that_cannot_be_made_is_refused(results, options, words):
     with pytest.raises(steelyard.SteelyardError, match=words):
         steelyard.series(results, **options)
+
+
+def test_a_category_or_domain_that_comes_and_goes_counts_as_nothing_in_the_other_months():
+    samples = [
+        s.assign(kind=np.where((s.id % 4 == 0) & (month == 1), "rare", "common"))
+        for month, s in enumerate(SAMPLES[:3])
+    ]
+    estimates = [
+        {"name": "share", "proportion": "kind"},
+        {"name": "pay", "total": "pay", "by": ["kind"]},
+    ]
+    results = weigh_panel(panel_recipe(estimates=estimates), samples)
+    weights = list(map(all_weights, results))
+    rare = (samples[1].kind == "rare").to_numpy()
+    people, pay = rare @ weights[1], (rare * samples[1].pay.to_numpy()) @ weights[1]
+    sizes = [own.sum(axis=0) for own in weights]
+    for options, cycle, name, values in (
+        ((3, 0), 2, "share[rare]", people / sum(sizes)),
+        ((1, 1), 1, "share[rare]", people / sizes[1]),
+        ((1, 1), 2, "share[rare]", -people / sizes[1]),
+        ((1, 1), 1, "paykind=rare", pay),
+        ((1, 1), 2, "paykind=rare", -pay),
+    ):
+        rows = steelyard.series(results, *options)
+        (row,) = rows[
+            (rows.cycle == MONTHS[cycle]) & (rows.name + rows.domain == name)
+        ].itertuples()
+        assert_allclose([row.value, row.se**2], [values[0], ((values[1:] - values[0]) ** 2).mean()])
+        assert "has no unit in" in row.note
+
+
+def test_an_averaged_contrast_of_proportions_has_a_symmetric_interval():
+    estimates = [{"name": "job", "proportion": "job", "by": ["sex"], "contrast": ["m", "f"]}]
+    rows = steelyard.series(weigh_panel(panel_recipe(estimates=estimates), SAMPLES[:2]), 2)
+    reach = stats.t.ppf(0.975, rows.df) * rows.se
+    assert_allclose([rows.value - rows.lower, rows.upper - rows.value], [reach, reach])
+
+
+def test_means_that_are_exact_in_each_month_may_have_an_average_that_is_not():
+    samples = [s.assign(rate=month) for month, s in enumerate(SAMPLES[:2])]
+    estimates = [{"name": "rate", "mean": "rate", "where": "employed = 1"}]
+    results = weigh_panel(panel_recipe(estimates=estimates), samples)
+    old, new = (
+        s.employed.to_numpy() @ all_weights(r) for s, r in zip(samples, results, strict=True)
+    )
+    shares = new / (old + new)
+    assert_allclose(steelyard.series(results, 2).se ** 2, ((shares[1:] - shares[0]) ** 2).mean())
+
+
+def test_a_cycle_that_is_no_month_does_not_hide_a_gap_between_months():
+    recipe, names = panel_recipe(panel=None, steps=[]), ["pilot", *MONTHS[:2], MONTHS[3]]
+    results = [steelyard.weigh(recipe, name, sample=SAMPLES[0]) for name in names]
+    rows = steelyard.series(results, change=1).query("name == 'employed'")
+    assert rows.value.isna().tolist() == [False, False, True]
+    assert "lacks 2026-03" in rows.note.iloc[-1]
+
+
+def test_a_composite_says_everywhere_what_a_large_correction_hides():
+    design = panel_recipe()["design"] | {"frame_size": "psus"}
+    samples = [sample.assign(psus=20) for sample in SAMPLES[:2]]
+    results = weigh_panel(panel_recipe({"totals": ["employed"]}, design=design), samples)
+    changes = steelyard.change(*results), steelyard.series(results, change=1)
+    for notes in (results[1].notes, *(rows.note for rows in changes)):
+        assert any("replacing PSUs" in note for note in notes)

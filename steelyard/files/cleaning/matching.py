@@ -53,6 +53,11 @@ def find_rows(columns: Sequence[pa.Array], among: Sequence[pa.Array]) -> Index:
     return np.where(whole[:size], places[rows[:size]], -1)
 
 
+def distinct_rows(columns: Sequence[pa.Array]) -> int:
+    keys = [_labels(column)[0] + 1 for column in columns]
+    return count_of(combine(keys, keys[0].size))
+
+
 def repeated_rows(columns: Sequence[pa.Array]) -> Mask:
     """The rows with no blank whose codes another row has too."""
     keys = [_labels(column)[0] + 1 for column in columns]

@@ -1,16 +1,17 @@
 """Composite estimation: totals of the cycle before, as further controls of this one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from steelyard.errors import SteelyardError, counted
+from steelyard.errors import SteelyardError, counted, listing
 from steelyard.methods.arrays import Block, Index, Mask, Sparse, Vector, matrix, ranks
 from steelyard.methods.engine.step import Setting
 from steelyard.methods.panel.handover import (
     Domain,
     Handover,
+    domain_values,
     entering_units,
     linked_code,
     linked_number,
@@ -20,6 +21,10 @@ from steelyard.methods.sampling.units import Crossing
 from steelyard.schemas.panel import CompositeSettings, CompositeTotal
 
 LEAST_LINKED = 0.5
+_FEW_LINKED = 10
+_NEAR_SIZE, _FAR_FROM_SIZE = 1.01, 2.0
+"""The factors between the sum of the incoming weights and N at which `ak` notes, and refuses."""
+_LARGE_FRACTION = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +50,15 @@ class CompositeControls:
         column = sparse.csr_array(among[units, None], dtype=float)
         return self.x[units] + column @ sparse.csr_array(level[None, :])
 
+    def keeping(self, kept: Mask) -> "CompositeControls":
+        return replace(
+            self,
+            labels=_chosen(self.labels, kept),
+            x=self.x[:, np.flatnonzero(kept)],
+            handed=self.handed[kept],
+            entering=self.entering and (self.entering[0], self.entering[1][kept]),
+        )
+
 
 class Composite:
     """`size` is N, the sum of weights that the step's other controls give."""
@@ -64,7 +78,9 @@ class Composite:
         self._entering = entering_units(setting.units, self._panel, among)
         if self._handover:
             self._check_coordinated(self._handover)
+            self.notes += [*self._absent_waves(), *self._unfollowed_errors()]
         if settings.method == "ak":
+            self._check_size()
             self.controls = [self._ak(*total) for total in enumerate(settings.totals)]
         elif self._handover:
             linked = self._linked(self._handover)
@@ -80,8 +96,49 @@ class Composite:
             raise SteelyardError(
                 f"{self._setting.user}: the replicates do not continue those of {handover.cycle}, "
                 "so they cannot carry its sampling error. Use the bootstrap with the same `count`, "
-                "or a `group` column with the same groups, in every cycle."
+                "or a `group` column with the same groups, or the same supplied columns, in every "
+                "cycle."
             )
+
+    def _absent_waves(self) -> list[str]:
+        assert self._panel.wave
+        entering = self._panel.entering
+        found = self._setting.units.categories(self._panel.wave).find(entering)
+        absent = [wave for wave, code in zip(entering, found, strict=True) if code is None]
+        if not absent:
+            return []
+        return [f"`entering` lists {listing(absent)}, which no unit has in '{self._panel.wave}'."]
+
+    def _unfollowed_errors(self) -> list[str]:
+        design, replicates = self._setting.design, self._setting.replicates
+        fractions, causes = design.strata.fractions(replicates.fpc), []
+        if design.later_stages or (design.settings.response_variance and fractions.any()):
+            causes.append("draws within PSUs are not carried from one cycle to the next")
+        if (fractions[fractions < 1] > _LARGE_FRACTION).any():
+            causes.append("the correction also shrinks the variance of replacing PSUs")
+        if not causes or replicates.method in ("none", "supplied"):
+            return []
+        return [
+            f"{self._setting.user}: the composite's standard errors are rough, as "
+            f"{', and '.join(causes)}."
+        ]
+
+    def _check_size(self) -> None:
+        """The AK controls are totals under the incoming weights, which nothing brings to N."""
+        ratio = self._setting.weights[self._among].sum() / self._size
+        problem = (
+            f"{self._setting.user}: the incoming weights add to {ratio:.1%} of the controls' "
+            "population, and the AK formula holds its totals to that scale. Calibrate to the "
+            "margins in an earlier step."
+        )
+        if not 1 / _FAR_FROM_SIZE < ratio < _FAR_FROM_SIZE:
+            raise SteelyardError(problem)
+        if not 1 / _NEAR_SIZE < ratio < _NEAR_SIZE:
+            self.notes.append(problem)
+
+    def _note(self, labels: list[str], chosen: Mask, words: str) -> None:
+        if chosen.any():
+            self.notes.append(f"{self._setting.user} {words}: {listing(_chosen(labels, chosen))}.")
 
     def _linked(self, handover: Handover) -> Mask:
         values = self._setting.units.numbers(linked_number(self._settings.totals[0].of))
@@ -100,11 +157,8 @@ class Composite:
 
     def _values(self, total: CompositeTotal) -> tuple[Vector, Crossing]:
         """z, and the domains. Only respondents have values."""
-        units, user = self._setting.units, self._setting.user
         responding = self._among & self._setting.status.respondent
-        return units.complete_numbers(total.of, responding, user), units.cross(
-            total.by, responding, user
-        )
+        return domain_values(self._setting.units, total, responding, self._setting.user)
 
     def _handed(self, position: int, now: Crossing) -> tuple[list[Domain], Block, Block]:
         """This cycle's domains and then the others of the last, with its `final` and `staying`.
@@ -135,6 +189,7 @@ class Composite:
 
         The level is Z / N for an entering unit, else z₋. The change is z + (z₋ - z) / δ. In a
         replicate x stays as it is, and the control moves as far as recomputing x would make it.
+        A domain in which no linked unit had a value is left out: only wild weights could meet it.
         """
         setting, alpha, entering = self._setting, self._settings.alpha, self._entering
         z, now = self._values(total)
@@ -145,9 +200,14 @@ class Composite:
         own_share = np.select([entering, linked], [alpha, alpha * (1 - 1 / delta)], 1.0)
         x = _by_domain(now.codes, own_share * z, len(domains))
         x += _by_domain(domain_before, (1 - alpha + alpha / delta) * earlier, len(domains))
-        control = previous[:, :1]
+        control, labels = previous[:, :1], _labels(total, now, domains)
+        links = np.bincount(domain_before[earlier != 0], minlength=len(domains))
+        has_value = _holding(now.codes, z, len(domains)) | (control[:, 0] != 0)
+        self._note(labels, has_value & (links == 0), "leaves out what no linked unit had before")
+        few = f"has controls that rest on fewer than {_FEW_LINKED} linked units, and add noise"
+        self._note(labels, (links > 0) & (links < _FEW_LINKED), few)
         return CompositeControls(
-            _labels(total, now, domains),
+            labels,
             [
                 now.codes + 1,
                 ranks(own_share * z),
@@ -158,7 +218,7 @@ class Composite:
             x,
             control + (1 - (1 - alpha) * beta) * (previous - control),
             entering=(entering, (1 - alpha) * control[:, 0] / self._size),
-        )
+        ).keeping(links > 0)
 
     def _earlier(
         self, total: CompositeTotal, linked: Mask, domains: list[Domain]
@@ -182,13 +242,24 @@ class Composite:
         continues = wave_numbers(self._setting.units, self._panel, self._among)[1]
         delta = continues.sum() / (continues.size - 2)
         k, a = (total.k or 0, total.a or 0) if self._handover else (0, 0)
+        labels, held = _labels(total, now, domains), _holding(now.codes, z, len(domains))
+        self._note(labels, ~held & (previous[:, 0] != 0), "leaves out what no unit has any more")
         return CompositeControls(
-            _labels(total, now, domains),
+            labels,
             [now.codes + 1, ranks(z), self._entering.astype(int)],
             _by_domain(now.codes, z, len(domains)),
             k * (previous - staying / delta),
             own=np.where(self._entering, 1 - k + a, 1 - k + k / delta - a * (1 / delta - 1)),
-        )
+        ).keeping(held)
+
+
+def _chosen(labels: list[str], chosen: Mask) -> list[str]:
+    return [labels[domain] for domain in np.flatnonzero(chosen)]
+
+
+def _holding(codes: Index, values: Vector, count: int) -> Mask:
+    """The domains in which some unit has a value."""
+    return np.bincount(codes[values != 0], minlength=count) > 0
 
 
 def _by_domain(codes: Index, values: Vector, count: int) -> Sparse:

@@ -34,7 +34,8 @@ def _rows(chain: Chain, composite: CompositeSettings) -> Iterator[tuple[str, lis
     overall = [CompositeTotal(of=column) for column in composite.number_columns()]
     for total in [*overall, *(total for total in composite.totals if total.by)]:
         domains, z = domain_rows(chain, total, "The composite")
-        yield total.of, domains.labels, z
+        held = np.flatnonzero(np.diff(z.indptr)) if total.by else np.arange(len(domains))
+        yield total.of, [domains.labels[domain] for domain in held], z[held]
 
 
 def composite_effects(chain: Chain, execution: Execution) -> CompositeEffects | None:
@@ -58,7 +59,7 @@ def composite_effects(chain: Chain, execution: Execution) -> CompositeEffects | 
     alone = np.vstack([sizes.sum(axis=0) * quotient(found, sizes, np.nan) for found in wave_totals])
     totals = {
         "total": np.repeat(names, list(map(len, labels))),
-        "domain": np.concatenate(labels),
+        "domain": np.array([label for own in labels for label in own]),
         "direct": plain[:, 0],
         "direct_se": _errors(chain, plain),
         "composite": composite[:, 0],

@@ -7,8 +7,8 @@ import numpy as np
 
 from steelyard.errors import SteelyardError, listing
 from steelyard.methods.arrays import Block, Index, Mask, Vector
-from steelyard.methods.sampling.units import Units
-from steelyard.schemas.panel import PanelSettings
+from steelyard.methods.sampling.units import Crossing, Units
+from steelyard.schemas.panel import CompositeTotal, PanelSettings
 
 Domain = tuple[str, ...]
 """A domain's category in each of its columns, whatever their spelling."""
@@ -29,7 +29,7 @@ class HandedTotal:
 
     domains: list[Domain]
     final: Block
-    """Under the final weights."""
+    """Under the final weights, or the last that are on the step's scale."""
     staying: Block
     """For `ak`: that of the waves which go on, under the step's incoming weights."""
 
@@ -53,6 +53,15 @@ class Panel:
     cycle: str
     handover: Handover | None = None
     """None in the first cycle, and where there is no composite."""
+
+
+def domain_values(
+    units: Units, total: CompositeTotal, responding: Mask, user: str
+) -> tuple[Vector, Crossing]:
+    """z, and the domains. A unit whose z is 0 needs none, as one with no job has no industry."""
+    z = units.complete_numbers(total.of, responding, user)
+    units.cross(total.by, z != 0, user)
+    return z, units.cross(total.by, responding, user, may_be_blank=total.by)
 
 
 def entering_units(units: Units, settings: PanelSettings, among: Mask) -> Mask:

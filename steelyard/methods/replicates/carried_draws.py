@@ -46,15 +46,40 @@ class Carrier:
             sources[new[: left.size]] = left[: new.size]
         if (sources < 0).all():
             return None
-        random, size, known = (
-            generator(self._seed, [earlier.cycle, *key]),
-            sources.size,
-            sources >= 0,
-        )
-        times = random.multinomial(size - 1, np.full(size, 1 / size), len(earlier.times))
-        due = times[:, known].sum(axis=1)
-        times[:, known] = _restored(earlier.times[:, sources[known]].astype(np.int64), due, random)
+        random, size = generator(self._seed, [earlier.cycle, *key]), sources.size
+        origins = np.where(sources >= 0, earlier.strata.of[sources], -1)
+        groups = [np.flatnonzero(origins == origin) for origin in np.unique(origins[sources >= 0])]
+        held: list[Index] = [earlier.times[:, sources[group]].astype(np.int64) for group in groups]
+        if len(groups) == 1:
+            times = random.multinomial(size - 1, np.full(size, 1 / size), len(earlier.times))
+            dues = [times[:, groups[0]].sum(axis=1)]
+        else:
+            times, dues = np.zeros((len(earlier.times), size), np.int64), _dues(held, size, random)
+            if (new := np.flatnonzero(sources < 0)).size:
+                rest = size - 1 - np.sum(dues, axis=0)
+                times[:, new] = random.multinomial(rest, np.full(new.size, 1 / new.size))
+        for group, own, due in zip(groups, held, dues, strict=True):
+            times[:, group] = _restored(own, due, random) if group.size > 1 else due[:, None]
         return times
+
+
+def _dues(held: list[Index], size: int, random: np.random.Generator) -> list[Index]:
+    """How many of a stratum's draws go to the PSUs from each of several earlier strata.
+
+    What they hold varies too little, as each earlier stratum had a fixed sum. So each number is a
+    fresh binomial one, which is large in the replicates where those PSUs held many.
+    """
+    from scipy.stats import binom
+
+    count, dues = len(held[0]), []
+    draws, psus = np.full(count, size - 1), size
+    for own in held:
+        ranks = np.argsort(np.argsort(own.sum(axis=1) + random.random(count)))
+        chances, share = (ranks + random.random(count)) / count, own.shape[1] / psus
+        due = binom.ppf(chances, draws, share).astype(np.int64)
+        dues.append(due)
+        draws, psus = draws - due, psus - own.shape[1]
+    return dues
 
 
 def _restored(times: Index, due: Index, random: np.random.Generator) -> Index:

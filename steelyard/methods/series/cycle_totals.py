@@ -20,6 +20,7 @@ from steelyard.methods.sampling.codes import folded
 from steelyard.methods.variance.analysis import Analysis
 
 TOTAL, QUANTILE = "total", "quantile"
+PROPORTIONS = ("logit", "korn_graubard")
 
 
 class Term(NamedTuple):

@@ -1,7 +1,7 @@
 """Levels, averages and changes, each with its deviations in the coordinated replicates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from steelyard.methods.arrays import Block, Index, Vector, quotient, summing
 from steelyard.methods.estimates.intervals import with_intervals
 from steelyard.methods.estimates.rows import Columns
 from steelyard.methods.estimates.standard_errors import NOT_ESTIMABLE
-from steelyard.methods.series.cycle_totals import QUANTILE, TOTAL, CycleTotals, Term
+from steelyard.methods.series.cycle_totals import PROPORTIONS, QUANTILE, TOTAL, CycleTotals, Term
 
 RowKey = tuple[str, str, str]
 Notes = NDArray[np.object_]
@@ -33,6 +33,8 @@ class Points:
     keys: list[RowKey]
     terms: list[Term]
     """Each row's first."""
+    intervals: list[str]
+    """The kind of each row's."""
     values: Vector
     deviations: Block
     """Rows by replicates: √k_r (θ_r - θ). NaN for a row with no standard error."""
@@ -49,10 +51,9 @@ class Points:
         return np.sqrt((self.deviations**2).sum(axis=1) + missed)
 
     def columns(self) -> Columns:
-        kinds = [t.kind if t.kind in ("logit", "korn_graubard") else "t" for t in self.terms]
         errors = np.where(np.isnan(self.values), np.nan, self.errors())
         _, _, *limits = with_intervals(
-            kinds, self.counts, self.values, errors, self.df, errors == 0
+            self.intervals, self.counts, self.values, errors, self.df, errors == 0
         )
         lower, upper = np.where(np.isnan(self.limits.T), limits, self.limits.T)
         return {
@@ -80,6 +81,7 @@ def places_in(keys: Sequence[Any], own: Sequence[Any]) -> Index:
 def averaged_totals(cycles: Sequence[CycleTotals], width: int) -> CycleTotals:
     """The mean of each total, replicate by replicate. A domain that a cycle lacks has 0 there.
 
+    A proportion's category that a cycle lacks has the denominator of the other categories.
     Each cycle's replicates move as far as they would under the scales of the last.
     """
     sides = [list(zip(cycle.keys, cycle.opens_row.tolist(), strict=True)) for cycle in cycles]
@@ -93,7 +95,14 @@ def averaged_totals(cycles: Sequence[CycleTotals], width: int) -> CycleTotals:
         )
         totals = np.array([cycle.numerators, cycle.denominators])[:, :, :width]
         moved = totals[:, :, :1] + stretch * (totals - totals[:, :, :1])
-        sums[:, places_in(list(terms), own)] += np.where(stretch == 1, totals, moved)
+        moved = np.where(stretch == 1, totals, moved)
+        sums[:, places_in(list(terms), own)] += moved
+        present = set(own)
+        alike = {(key[0], key[2], first): term for term, (key, first) in enumerate(own)}
+        for place, ((key, first), term) in enumerate(terms.items()):
+            other = alike.get((key[0], key[2], first))
+            if term.kind in PROPORTIONS and (key, first) not in present and other is not None:
+                sums[1, place] += moved[1, other]
     numerators, denominators = sums / len(cycles)
     return CycleTotals(list(terms.values()), numerators, denominators, last)
 
@@ -148,6 +157,11 @@ def average(cycles: Mapping[int, Cycle], coordinated: bool) -> Points:
     sizes = np.linalg.norm(deviations[is_quantile], axis=1)
     deviations[is_quantile] *= quotient(errors[-1, is_quantile], sizes)[:, None]
     is_blank, is_exact = np.isnan(errors).all(axis=0), ((errors == 0) | (counts == 0)).all(axis=0)
+    if len(window) > 1:
+        # Ratios that are each exact, but unequal, have an average that varies with their sizes.
+        largest = np.nan_to_num(np.abs(stated("value", 0))).max(axis=0)
+        is_ratio = np.array([term.kind not in (TOTAL, QUANTILE) for term in terms])
+        is_exact &= ~(is_ratio & (np.linalg.norm(deviations, axis=1) > 1e-6 * largest + 1e-12))
     deviations[is_exact] = 0
     vanishes = np.isnan(deviations).any(axis=1) & ~is_blank
     deviations[is_blank] = np.nan
@@ -155,12 +169,18 @@ def average(cycles: Mapping[int, Cycle], coordinated: bool) -> Points:
     said[is_blank | is_exact] = [joined(*own) for own in notes.T[is_blank | is_exact]]
     said[vanishes] = f"{NOT_ESTIMABLE}: the domain vanishes in a replicate"
     if len(window) > 1:
-        _mark_absences(window, keys, counts, values, said)
+        _mark_absences(window, keys, terms, counts, values, said)
     unseen = by_cycle(list(map(_unseen, window)), 0) / len(window)
     df = np.ma.masked_equal(stated("df", 0), 0).min(axis=0).filled(0)
     limits = np.full((len(keys), 2), np.nan)
     missed = dict(zip(cycles, unseen, strict=True))
-    return Points(keys, terms, values, deviations, missed, df, counts.max(axis=0), said, limits)
+    is_plain = np.bincount(np.cumsum(totals.opens_row) - 1) == 1
+    intervals = [
+        term.kind if plain and term.kind in PROPORTIONS else "t"
+        for term, plain in zip(terms, is_plain, strict=True)
+    ]
+    counts = counts.max(axis=0)
+    return Points(keys, terms, intervals, values, deviations, missed, df, counts, said, limits)
 
 
 def _shared(notes: Sequence[str]) -> list[str]:
@@ -169,7 +189,12 @@ def _shared(notes: Sequence[str]) -> list[str]:
 
 
 def _mark_absences(
-    window: Sequence[Cycle], keys: list[RowKey], counts: Index, values: Vector, notes: Notes
+    window: Sequence[Cycle],
+    keys: list[RowKey],
+    terms: list[Term],
+    counts: Index,
+    values: Vector,
+    notes: Notes,
 ) -> None:
     """A domain may have no unit in a cycle. An estimate that has none there has no average."""
     answered = [{keys[row][0] for row in np.flatnonzero(own)} for own in counts]
@@ -182,30 +207,8 @@ def _mark_absences(
             values[row] = np.nan
             notes[row] = f"{NOT_ESTIMABLE}: {listing(lacking)} has no such estimate"
         else:
-            notes[row] = joined(notes[row], f"the domain has no unit in {listing(empty)}")
+            notes[row] = joined(notes[row], no_unit(terms[row], listing(empty)))
 
 
-def difference(old: Points, new: Points, earlier: str) -> Points:
-    """Replicate by replicate. `earlier` names the time of `old`, for the rows that it lacks."""
-    places = {key: place for place, key in enumerate(old.keys)}
-    rows = np.array([places.get(key, -1) for key in new.keys], dtype=int)
-
-    def before(column: NDArray[Any], absent: Any) -> NDArray[Any]:
-        return np.concatenate([column, np.full((1, *column.shape[1:]), absent, column.dtype)])[rows]
-
-    unseen = {cycle: -before(part, 0) for cycle, part in old.unseen.items()}
-    for cycle, part in new.unseen.items():
-        unseen[cycle] = unseen.get(cycle, 0) + part
-    lacking = f"{NOT_ESTIMABLE}: {earlier} has no such estimate"
-    pairs = zip(before(old.notes, lacking), new.notes, strict=True)
-    df = np.ma.masked_equal([before(old.df, 0), new.df], 0).min(axis=0).filled(0)
-    return replace(
-        new,
-        terms=[term._replace(kind="t") for term in new.terms],
-        values=new.values - before(old.values, np.nan),
-        deviations=new.deviations - before(old.deviations, np.nan),
-        unseen=unseen,
-        df=df,
-        notes=np.array([joined(*pair) for pair in pairs], dtype=object),
-        limits=np.full_like(new.limits, np.nan),
-    )
+def no_unit(term: Term, when: str) -> str:
+    return f"the {'category' if term.kind in PROPORTIONS else 'domain'} has no unit in {when}"
