@@ -37,15 +37,17 @@ CONTROLS = pd.DataFrame(
 def recipe(composite: dict[str, Any] | None, seed: int) -> dict[str, Any]:
     steps = [{"nonresponse": {"classes": ["young"]}}]
     calibrate = {"method": "linear", "margins": ["young"]}
+    replicates: dict[str, Any] = {"method": "bootstrap", "count": 200, "seed": seed}
     if composite and "method" in composite:
-        # The AK formula takes each wave for an equal part of the population.
+        # The AK formula takes each wave for an equal part of the population, so none may vanish.
+        replicates["fay"] = 0.3
         steps.append({"calibrate": {"method": "linear", "margins": ["young", "wave"]}})
     return {
         "design": {"id": "id", "strata": "stratum", "psu": "psu", "weight": "base_weight"},
         "panel": {"start": MONTHS[0], "wave": "wave", "entering": [1]},
         "status": {"column": "responds", "respondent": [1], "nonrespondent": [0]},
         "steps": [*steps, {"calibrate": calibrate | {"composite": composite}}],
-        "replicates": {"method": "bootstrap", "count": 200, "seed": seed},
+        "replicates": replicates,
         "estimates": [{"name": "employed", "total": "employed"}],
     }
 

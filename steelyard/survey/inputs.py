@@ -68,14 +68,16 @@ def load_controls(survey: Survey, cycle: str, given: Any = None) -> tuple[list[C
         sources = [ControlsSettings()] * len(tables)
     if recipe.calibrations() and not tables:
         raise SteelyardError("The recipe has a `calibrate` step, but no `controls` file.")
-    controls, notes, problems, names = [], [], Problems(), recipe.control_columns()
+    read, notes, problems, names = [], [], Problems(), recipe.control_columns()
     for source, settings in zip(tables, sources, strict=True):
         with problems.collect():
             file = survey.path(settings, cycle) if source is None else source
             table = _read(file, settings, "controls", wanted_in(settings, names, cycle))
             rows, assumed = read_controls(table, settings, names, cycle)
-            controls += _among_surveys(rows, settings, sources)
+            read.append((settings, rows))
             notes += assumed
+    used = [settings for settings, rows in read if any(is_used(row, recipe) for row in rows)]
+    controls = [row for settings, rows in read for row in _among_surveys(rows, settings, used)]
     problems.add(*_percent_problems(controls, recipe))
     problems.refuse()
     return controls, list(dict.fromkeys(notes))
@@ -86,10 +88,13 @@ def _among_surveys(
 ) -> list[Control]:
     """Lay out estimated controls over the replicates of all surveys, varying in their own alone.
 
-    Files with the same `replicates` are taken to come from the same survey.
+    Files with the same `replicates` are taken to come from the same survey. `sources` are the
+    files that a step uses, and the rows of any other need no replicates.
     """
     if not own.replicates:
         return rows
+    if own not in sources:
+        return [replace(row, replicates=(), scales=()) for row in rows]
     surveys = list(dict.fromkeys(source.replicates for source in sources if source.replicates))
     scales = tuple(scale for survey in surveys for scale in survey.scales())
     start = sum(len(survey.scales()) for survey in surveys[: surveys.index(own.replicates)])

@@ -285,6 +285,8 @@ def test_a_survey_whose_controls_are_not_used_gives_no_degrees_of_freedom():
     found = weigh_to_survey(sample, [tables[0], tables[1].drop(columns="r0")], [SURVEY, other])
     assert list(found.estimates.df) == [7]
     assert "from 8 replicates" in " ".join(found.notes)
+    few = {"method": "bootstrap", "count": 8}
+    weigh_to_survey(sample, [tables[0], tables[1]], [SURVEY, other], replicates=few)
 
 
 @pytest.mark.parametrize(("factor", "is_noted"), [(1, False), (1.1, True), (1000, True)])
