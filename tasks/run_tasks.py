@@ -53,7 +53,7 @@ def gate(draft: Draft, name: str) -> None:
     from steelyard.gates.gate import judge
 
     with draft.recording(name):
-        judge(draft.run, draft.recipe, name)
+        judge(draft.evidence, name)
 
 
 @named_task(ESTIMATES)
@@ -67,7 +67,7 @@ def compare(draft: Draft, baseline: str) -> None:
     from steelyard.gates.gate import judge_changes
 
     with draft.recording("comparison with the cycle before"):
-        judge_changes(draft.run, draft.recipe, draft.store.checked_path(baseline))
+        judge_changes(draft.evidence, draft.store.checked_path(baseline))
 
 
 @named_task("commit")

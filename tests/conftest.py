@@ -51,7 +51,6 @@ def stored_runs(tmp_path_factory):
 
 @pytest.fixture
 def _workbench(tmp_path, stored_runs, monkeypatch, capsys):
-    shortcuts.validate_once(monkeypatch)
     monkeypatch.chdir(tmp_path)
     return workbench.Workbench(tmp_path, capsys, stored_runs)
 

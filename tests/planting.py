@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from steelyard.gates.evidence import Evidence
 from steelyard.gates.measures import measure
 from steelyard.gates.suites import checks_for
 from steelyard.methods.engine import chain
@@ -37,7 +38,7 @@ def breaches(draft):
     for stage in draft.recipe.stages()[1:]:
         check = next(c for c in checks_for(draft.recipe, stage) if c.name in INVARIANTS)
         assert check.action == "stop"
-        rows = measure(draft.run, draft.recipe, stage, check.measure, check.bound)
+        rows = measure(Evidence(draft.run, draft.recipe), stage, check.measure, check.bound)
         assert rows
         settings = dict(draft.recipe.named_steps())[stage]
         if settings.kind == "propensity" and not settings.groups:

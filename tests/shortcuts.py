@@ -13,22 +13,6 @@ def preloaded_modules():
     return ["steelyard.flows.cycle", "steelyard.gates.gate"]
 
 
-_verdicts = {}
-
-
-def validate_once(patch: pytest.MonkeyPatch):
-    """Most tests put the same figures to the gates, which need to be judged only once."""
-    from steelyard.gates.validation import validate
-
-    def remembering(name, frame, expectations):
-        key = name, frame.to_csv(), repr(expectations)
-        if key not in _verdicts:
-            _verdicts[key] = validate(name, frame, expectations)
-        return _verdicts[key]
-
-    patch.setattr("steelyard.gates.gate.validate", remembering)
-
-
 def without_prefect(patch: pytest.MonkeyPatch, address):
     """Flows and tasks become plain functions, and their artifacts and events go nowhere.
 

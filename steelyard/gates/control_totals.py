@@ -21,7 +21,6 @@ from steelyard.methods.calibration.controls import Control, control_label
 from steelyard.methods.sampling.codes import Categories, folded
 from steelyard.methods.sampling.status import INELIGIBLE
 from steelyard.schemas.steps import CLUSTER, CalibrateSettings, ControlBlock
-from steelyard.store.restoring import stored_controls
 
 Given = dict[Key, Vector]
 """One set of controls, by their categories: each one's total, and then its own replicates."""
@@ -51,7 +50,7 @@ def control_totals(settings: CalibrateSettings, passage: Passage) -> list[Totals
 
 
 def controls_read(settings: CalibrateSettings, passage: Passage) -> list[Control]:
-    controls, blocks = stored_controls(passage.evidence.run), settings.control_rows()
+    controls, blocks = passage.evidence.controls, settings.control_rows()
     return [row for row in controls if any(row.belongs_to(*block) for block in blocks)]
 
 

@@ -1,6 +1,7 @@
 """What a recheck may rely on: a run's inputs, its stored weights, and its record of merges."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,22 +10,31 @@ from steelyard.files.cleaning.values import as_categories
 from steelyard.files.sql import quoted
 from steelyard.files.table import whole
 from steelyard.methods.arrays import Index, Mask, Vector
+from steelyard.methods.calibration.controls import Control
 from steelyard.methods.sampling.codes import Categories
 from steelyard.schemas.recipe import Recipe
 from steelyard.schemas.sample_design import STATUSES
 from steelyard.store.database import Database
-from steelyard.store.restoring import stored_weights
+from steelyard.store.restoring import stored_controls, stored_weights
 
 
 class Evidence:
-    """Reads a column of the `sample` table when it is first asked for."""
+    """Reads each thing from the run's tables when it is first asked for, and keeps it."""
 
     def __init__(self, run: Database, recipe: Recipe) -> None:
         self.run, self.recipe = run, recipe
-        sql = "SELECT list_position($names, status) - 1 FROM units ORDER BY unit"
-        self.status: Index = run.table(sql, names=list(STATUSES))[0].to_numpy()
-        """Each unit's outcome, the one that it first dropped out on, as a position in STATUSES."""
         self._categories: dict[str, Categories] = {}
+        self._weights: dict[str, Vector] = {}
+
+    @cached_property
+    def status(self) -> Index:
+        """Each unit's outcome, the one that it first dropped out on, as a position in STATUSES."""
+        sql = "SELECT list_position($names, status) - 1 FROM units ORDER BY unit"
+        return self.run.table(sql, names=list(STATUSES))[0].to_numpy()
+
+    @cached_property
+    def controls(self) -> list[Control]:
+        return stored_controls(self.run)
 
     def categories(self, column: str) -> Categories:
         if column not in self._categories:
@@ -42,7 +52,9 @@ class Evidence:
         return np.asarray(values.to_numpy())
 
     def weights(self, stage: str) -> Vector:
-        return stored_weights(self.run, stage)
+        if stage not in self._weights:
+            self._weights[stage] = stored_weights(self.run, stage)
+        return self._weights[stage]
 
     def merges(self, stage: str) -> list[tuple[str, str]]:
         sql = "SELECT class, merged_with FROM merges WHERE stage = $stage"

@@ -4,23 +4,22 @@ import json
 from functools import cache, partial
 from pathlib import Path
 
-import pandas as pd
-
 from steelyard.errors import SteelyardError
+from steelyard.gates.evidence import Evidence
 from steelyard.gates.measures import culprits, measure
 from steelyard.gates.suites import FULL, Check, all_checks, checks_for
 from steelyard.gates.user_expectations import judge_own
-from steelyard.gates.validation import exception_in, validate
-from steelyard.schemas.recipe import Recipe
+from steelyard.gates.validation import IN_ORDER, out_of_order
 from steelyard.store.database import Database, Row
 from steelyard.store.verdicts import PASSED, STOPPED, WARNED, describe, verdicts
 
 
-def judge(run: Database, recipe: Recipe, stage: str) -> None:
+def judge(evidence: Evidence, stage: str) -> None:
+    run, recipe = evidence.run, evidence.recipe
     if run.value("SELECT count(*) FROM checks WHERE stage = $stage", stage=stage):
         return  # The stage was reused, and its verdicts with it.
     checks = [check for check in checks_for(recipe, stage) if not check.compares_cycles]
-    rows, offenders = _judge_suites(run, recipe, checks, stage)
+    rows, offenders = _judge_checks(evidence, checks)
     for number, settings in enumerate(recipe.checks.expectations, 1):
         if settings.stage == stage:
             success, figures, failing = judge_own(run, settings)
@@ -36,13 +35,14 @@ def judge(run: Database, recipe: Recipe, stage: str) -> None:
     _record(run, rows, offenders)
 
 
-def judge_changes(run: Database, recipe: Recipe, baseline: Path) -> None:
+def judge_changes(evidence: Evidence, baseline: Path) -> None:
     """Compare every stage with the run of the cycle before."""
+    run, recipe = evidence.run, evidence.recipe
     with run.beside(baseline):
         run.execute("INSERT INTO baseline FROM other.figures")
         run.execute("UPDATE run SET baseline = (SELECT run FROM other.run)")
     checks = [check for check in all_checks(recipe) if check.compares_cycles]
-    _record(run, *_judge_suites(run, recipe, checks, "changes"))
+    _record(run, *_judge_checks(evidence, checks))
 
 
 def _record(run: Database, rows: list[Row], offenders: list[Row]) -> None:
@@ -58,37 +58,37 @@ def _outcome(success: bool, action: str) -> Row:
     return {"action": action, "outcome": PASSED if success else failure}
 
 
-def _judge_suites(
-    run: Database, recipe: Recipe, checks: list[Check], suite: str
-) -> tuple[list[Row], list[Row]]:
-    measured = cache(partial(measure, run, recipe))
-    subjects = {
-        c: [
-            row
-            for row in measured(c.stage, c.measure, c.bound)
-            if bool(row["replicate"]) != (c.scope == FULL)
-        ]
-        for c in checks
-    }
-    checks = [check for check in checks if subjects[check]]
-    columns = {c.column: pd.Series([row["value"] for row in subjects[c]]) for c in checks}
-    results = validate(suite, pd.DataFrame(columns), [check.expectation for check in checks])
+def _failing(subjects: dict[Check, list[Row]]) -> dict[Check, list[Row]]:
+    """The subjects that Great Expectations finds beyond each check's limit."""
+    pairs = [(check, row) for check, rows in subjects.items() for row in rows]
+    greater = [row["value"] if check.bound == "min" else check.threshold for check, row in pairs]
+    lesser = [check.threshold if check.bound == "min" else row["value"] for check, row in pairs]
+    failing: dict[Check, list[Row]] = {check: [] for check in subjects}
+    for position in out_of_order(greater, lesser) if pairs else ():
+        check, row = pairs[position]
+        failing[check].append(row)
+    return failing
+
+
+def _judge_checks(evidence: Evidence, checks: list[Check]) -> tuple[list[Row], list[Row]]:
+    measured, subjects = cache(partial(measure, evidence)), {}
+    for check in checks:
+        found = measured(check.stage, check.measure, check.bound)
+        if own := [row for row in found if bool(row["replicate"]) != (check.scope == FULL)]:
+            subjects[check] = own
     rows, offenders = [], []
-    for check, result in zip(checks, results, strict=True):
-        if raised := exception_in(result):
-            raise SteelyardError(f"The check {check.name} could not be tested: {raised}")
-        failing = [subjects[check][i] for i in result.result.get("unexpected_index_list") or []]
+    for check, failing in _failing(subjects).items():
         key = {"stage": check.stage, "check_name": check.name, "scope": check.scope}
         about = {
             "description": check.description,
             "bound": check.bound,
             "threshold": check.threshold,
-            "expectation": json.dumps(check.expectation),
+            "expectation": json.dumps(IN_ORDER),
             "observed": subjects[check][0]["value"],
             "tested": len(subjects[check]),
             "failed": len(failing),
         }
-        rows.append(key | about | _outcome(result.success, check.action))
+        rows.append(key | about | _outcome(not failing, check.action))
         if failing:
-            offenders += [key | row for row in culprits(run, check) or failing]
+            offenders += [key | row for row in culprits(evidence.run, check) or failing]
     return rows, offenders

@@ -10,7 +10,6 @@ import pyarrow as pa
 from steelyard.gates.evidence import Evidence
 from steelyard.gates.rechecks import RECHECKS
 from steelyard.gates.suites import FULL, Check
-from steelyard.schemas.recipe import Recipe
 from steelyard.store.database import Database, Row
 
 _SHARED = """
@@ -104,11 +103,12 @@ _CULPRITS = {
 }
 
 
-def measure(run: Database, recipe: Recipe, stage: str, name: str, bound: str) -> list[Row]:
+def measure(evidence: Evidence, stage: str, name: str, bound: str) -> list[Row]:
     """Each subject's value in the full sample, and in its worst replicate."""
+    run = evidence.run
     if name in MEASURES:
         return _worst(run, stage, MEASURES[name], bound)
-    measured = RECHECKS[name](Evidence(run, recipe), stage)
+    measured = RECHECKS[name](evidence, stage)
     if not measured:
         return []
     columns = [pa.array(column) for column in zip(*measured, strict=True)]

@@ -1,7 +1,6 @@
 """Each gate's suite: its checks from the table, with the limits and actions that a recipe sets."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 from steelyard.errors import Problems
 from steelyard.schemas.check_table import (
@@ -32,19 +31,8 @@ class Check:
     action: str
 
     @property
-    def column(self) -> str:
-        """Where the suite finds the measures."""
-        suffix = "" if self.scope == FULL else "_in_replicates"
-        return f"{self.stage}: {self.name}{suffix}"
-
-    @property
     def compares_cycles(self) -> bool:
         return self.name.endswith("_change")
-
-    @property
-    def expectation(self) -> dict[str, Any]:
-        kwargs = {"column": self.column, f"{self.bound}_value": self.threshold}
-        return {"type": "expect_column_values_to_be_between", "kwargs": kwargs}
 
 
 def _rules(recipe: Recipe, stage: str) -> tuple[Rule, ...]:

@@ -1,14 +1,18 @@
 """A run while it is being built, under a temporary name."""
 
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Self
 
 from steelyard.errors import MissingInput, SteelyardError, Unweightable
+from steelyard.gates.evidence import Evidence
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.engine.sweep import Execution
+from steelyard.methods.estimates.rows import Columns
+from steelyard.methods.variance.analysis import Analysis
 from steelyard.production.succession import stored_predecessor
 from steelyard.schemas.recipe import Recipe
 from steelyard.store.catalog import COMPLETED, FAILED, Store
@@ -41,17 +45,28 @@ class Draft:
         self.execution = execution or Execution()
         self.run = Database(path, "write") if path.exists() else Database(path, "create", "run")
         self.known: Chain | None = None
+        self.analysis: Analysis | None = None
+        """The estimates after the latest stage."""
+        self.aside = ThreadPoolExecutor(1)
+        """Works out figures for the audit while a stage is stored and judged."""
+        self.effects: dict[str, Future[Columns]] = {}
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.known = None  # An export may follow, and needs the memory.
+        self.aside.shutdown(cancel_futures=True)
+        self.known = self.analysis = None  # An export may follow, and needs the memory.
         self.run.close()
 
     @cached_property
     def recipe(self) -> Recipe:
         return stored_recipe(self.run)
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        """What the gates have read of the file."""
+        return Evidence(self.run, self.recipe)
 
     @cached_property
     def fingerprints(self) -> dict[str, str]:

@@ -4,7 +4,9 @@ from dataclasses import replace
 from functools import partial
 
 from steelyard.errors import Problems
+from steelyard.methods.engine.chain import Chain
 from steelyard.methods.engine.sweep import Execution
+from steelyard.methods.estimates.rows import Columns
 from steelyard.methods.estimates.stage_effects import influential_psus, stage_effect
 from steelyard.methods.panel.direct_estimates import composite_effects
 from steelyard.methods.series.cycle_totals import cycle_totals, replication_of
@@ -52,6 +54,7 @@ def take_over(draft: Draft) -> None:
 
 def run_stage(draft: Draft, stage: str) -> None:
     announce(stage)
+    draft.analysis = None
     if _reuse(draft, stage):
         return
     recipe = draft.recipe
@@ -63,7 +66,9 @@ def run_stage(draft: Draft, stage: str) -> None:
     else:
         chain = with_step(recipe, draft.chain(), stage)
         kind = chain.stages[-1].settings.kind
-    chain, diagnostics = diagnose_stage(recipe, chain, _execution(draft, stage))
+    chain, diagnostics, draft.analysis = diagnose_stage(recipe, chain, _execution(draft, stage))
+    if draft.analysis:
+        draft.effects[stage] = draft.aside.submit(_effect, draft.analysis)
     save_stage(draft.run, chain, diagnostics, kind, draft.fingerprints[stage])
     draft.known = chain
     if stage != BASE and (effects := composite_effects(chain, _execution(draft, stage))):
@@ -75,22 +80,28 @@ def run_estimates(draft: Draft) -> None:
     """The final estimates, and for the audit what they were after each stage."""
     announce(ESTIMATES)
     recipe, chain, execution = draft.recipe, draft.chain(), _execution(draft, ESTIMATES)
-    reused = draft.run.column("SELECT DISTINCT stage FROM stage_estimates")
-    *earlier, last = recipe.stages()
-    for count, stage in enumerate(earlier):
-        if recipe.estimates and stage not in reused:
-            _save_effect(draft, stage, analyse_stage(recipe, chain.upto(count), execution))
-    estimates = final_estimates(recipe, chain, execution)
+    estimates = final_estimates(recipe, chain, execution, draft.analysis)
     if estimates.analysis is not None:
-        if last not in reused:
-            _save_effect(draft, last, estimates.analysis)
+        influences = draft.aside.submit(influential_psus, chain, recipe.estimates)
         draft.run.insert("estimates", estimates.table)
         replication = replication_of(chain, recipe.names_psus())
         save_totals(draft.run, cycle_totals(estimates.analysis, replication))
-        draft.run.insert("influences", influential_psus(chain, recipe.estimates))
+        _save_effects(draft, chain, execution)
+        draft.run.insert("influences", influences.result())
     save_notes(draft.run, ESTIMATES, estimates.notes)
 
 
-def _save_effect(draft: Draft, stage: str, analysis: Analysis) -> None:
+def _save_effects(draft: Draft, chain: Chain, execution: Execution) -> None:
+    """A reused stage brings its own, unless the recipe now asks for other estimates."""
+    reused = draft.run.column("SELECT DISTINCT stage FROM stage_estimates")
+    for count, stage in enumerate(draft.recipe.stages()):
+        if stage in draft.effects:
+            draft.run.insert("stage_estimates", draft.effects[stage].result(), stage=stage)
+        elif stage not in reused:
+            effect = _effect(analyse_stage(draft.recipe, chain.upto(count), execution))
+            draft.run.insert("stage_estimates", effect, stage=stage)
+
+
+def _effect(analysis: Analysis) -> Columns:
     smooth = not any(step.settings.why_not_linearizable for step in analysis.chain.stages)
-    draft.run.insert("stage_estimates", stage_effect(analysis, smooth), stage=stage)
+    return stage_effect(analysis, smooth)

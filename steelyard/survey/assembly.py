@@ -3,13 +3,22 @@
 `weigh` calls them one after another in memory. A flow calls them from its tasks, and stores each.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
-from steelyard.errors import Problems
+from steelyard.errors import Problems, SteelyardError
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.engine.diagnostics import Diagnostics, diagnose
 from steelyard.methods.engine.sweep import Execution
-from steelyard.methods.estimates.rows import Columns, analyse, estimate, precision_notes, tabulate
+from steelyard.methods.estimates.rows import (
+    Columns,
+    analyse,
+    analysis_of,
+    estimate,
+    precision_notes,
+    tabulate,
+    totals_of,
+)
 from steelyard.methods.estimates.targets import build_targets
 from steelyard.methods.panel.handed_totals import start_ratios
 from steelyard.methods.replicates import build_replicates, panel_replicates
@@ -91,10 +100,21 @@ def fit_full_sample(recipe: Recipe, inputs: Inputs, problems: Problems) -> Chain
     return chain
 
 
-def diagnose_stage(recipe: Recipe, chain: Chain, execution: Execution) -> tuple[Chain, Diagnostics]:
-    """Fit the chain's last step in every replicate, and measure what it did there."""
+def diagnose_stage(
+    recipe: Recipe, chain: Chain, execution: Execution
+) -> tuple[Chain, Diagnostics, Analysis | None]:
+    """Fit the chain's last step in every replicate, and measure it and the estimates after it.
+
+    Estimates that are refused are left out here, and reported at their own stage.
+    """
+    totals = []
+    with suppress(SteelyardError):
+        if recipe.estimates:
+            targets = build_targets(chain, recipe.estimates)
+            totals.append(totals_of(chain, targets))
     with suggesting_fay(recipe, chain, with_step):
-        return diagnose(chain, execution)
+        chain, diagnostics, taken = diagnose(chain, execution, totals)
+    return chain, diagnostics, analysis_of(chain, targets, *taken) if taken else None
 
 
 def analyse_stage(recipe: Recipe, chain: Chain, execution: Execution) -> Analysis:
@@ -102,14 +122,18 @@ def analyse_stage(recipe: Recipe, chain: Chain, execution: Execution) -> Analysi
     return analyse(chain, build_targets(chain, recipe.estimates), execution)
 
 
-def final_estimates(recipe: Recipe, chain: Chain, execution: Execution) -> Estimates:
-    """Steps that are not yet fitted in the replicates are fitted on the way."""
+def final_estimates(
+    recipe: Recipe, chain: Chain, execution: Execution, analysis: Analysis | None = None
+) -> Estimates:
+    """Steps that are not yet fitted in the replicates are fitted on the way.
+
+    `analysis` is that of the last stage, if it is at hand.
+    """
     if recipe.panel:
         start_ratios(chain, recipe.panel.start_weight)  # Refused now, and not a cycle later.
-    analysis = None
     with suggesting_fay(recipe, chain, with_step):
         if recipe.estimates:
-            analysis = analyse_stage(recipe, chain, execution)
+            analysis = analysis or analyse_stage(recipe, chain, execution)
             chain = analysis.chain
             table = tabulate(analysis, recipe.variance_names(), recipe.release)
         else:

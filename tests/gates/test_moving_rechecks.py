@@ -143,7 +143,7 @@ def test_further_lines_in_the_ledger_raise_no_alarm(drafted):
 def test_a_few_blanks_are_no_thin_class(drafted):
     def thin(draft):
         rows = (
-            measure(draft.run, draft.recipe, "calibrate", name, "min")
+            measure(draft.evidence, "calibrate", name, "min")
             for name in ("receivers", draft.recipe.calibrations()[0].rules[1].measure)
         )
         return [{row["subject"] for row in own if row["value"] < 10} for own in rows]

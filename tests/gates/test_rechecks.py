@@ -10,6 +10,7 @@ import pytest
 from planting import breaches, look_at_draft, plant, shifted
 
 from steelyard.gates import invariants, roles
+from steelyard.gates.evidence import Evidence
 from steelyard.gates.gate import judge
 from steelyard.gates.measures import measure
 from steelyard.methods.calibration.calibrate import Calibration
@@ -309,7 +310,7 @@ def test_a_planted_fault_breaks_an_invariant(drafted, monkeypatch, name):
 def test_swapped_controls_stop_the_run_in_the_full_sample_and_in_replicates(drafted, monkeypatch):
     def stops(draft):
         with suppress(StageFailed), draft.recording("calibrate"):
-            judge(draft.run, draft.recipe, "calibrate")
+            judge(draft.evidence, "calibrate")
         assert draft.has_failed
         sql = "SELECT subject, scope FROM offenders WHERE check_name = 'controls_met'"
         return set(draft.run.execute(sql).fetchall())
@@ -349,7 +350,7 @@ def test_merges_that_the_run_does_not_declare_break_an_invariant(drafted):
 
 
 def distant(draft):
-    rows = measure(draft.run, draft.recipe, "estimates", "calibration_kept", "max")
+    rows = measure(Evidence(draft.run, draft.recipe), "estimates", "calibration_kept", "max")
     return {row["subject"] for row in rows if row["value"] > 1e-6}
 
 
@@ -382,7 +383,7 @@ def test_the_final_weights_are_held_to_the_true_controls(drafted, monkeypatch):
 def test_a_stage_with_no_ledger_entries_has_a_largest_factor(drafted):
     def largest(draft):
         draft.run.execute("DELETE FROM ledger_entries")
-        rows = measure(draft.run, draft.recipe, "nonresponse", "largest_factor", "max")
+        rows = measure(Evidence(draft.run, draft.recipe), "nonresponse", "largest_factor", "max")
         return [row["value"] for row in rows if not row["replicate"]]
 
     sums = survey_sample().pivot_table("base_weight", "sex", "outcome", "sum")

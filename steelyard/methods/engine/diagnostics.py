@@ -1,7 +1,9 @@
 """What a stage did in each replicate, measured from its outgoing weights, for gates and audits."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -70,9 +72,19 @@ class _Observer:
         return Diagnostics(summary, ledger)
 
 
-def diagnose(chain: Chain, execution: Execution | None = None) -> tuple[Chain, Diagnostics]:
-    """Fit the chain's last stage in every replicate, and measure what it did."""
-    chain, seen = sweep(chain, _Observer(chain), execution)
+def _observe_all(observers: Sequence[Callable[[Pass], Any]], state: Pass) -> list[Any]:
+    return [observe(state) for observe in observers]
+
+
+def diagnose(
+    chain: Chain, execution: Execution | None = None, totals: Sequence[Callable[[Pass], Block]] = ()
+) -> tuple[Chain, Diagnostics, list[Block]]:
+    """Fit the chain's last stage in every replicate, and measure what it did.
+
+    Any `totals` are taken in the same sweep, and come back as rows by replicates.
+    """
+    chain, found = sweep(chain, partial(_observe_all, [_Observer(chain), *totals]), execution)
+    seen, *taken = zip(*found, strict=True)
     summary = {key: np.concatenate([part.summary[key] for part in seen]) for key in seen[0].summary}
     ledger = {key: np.hstack([part.ledger[key] for part in seen]) for key in seen[0].ledger}
-    return chain, Diagnostics(summary, ledger)
+    return chain, Diagnostics(summary, ledger), list(map(np.hstack, taken))

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from steelyard.errors import counted
-from steelyard.methods.arrays import Mask, Vector, quotient
+from steelyard.methods.arrays import Block, Mask, Vector, quotient
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.engine.sweep import Execution, sweep
 from steelyard.methods.estimates.contrasts import Rows, either_side, with_sides
@@ -55,15 +55,27 @@ def _nothing(_: object) -> None:
     return None
 
 
-def analyse(chain: Chain, targets: Targets, execution: Execution | None = None) -> Analysis:
+def totals_of(chain: Chain, targets: Targets) -> ReplicateTotals:
+    """What a sweep must observe: the terms' numerators, and below them their denominators."""
     check_results(len(targets.terms), chain.replicates, "`estimates` has", "rows")
-    if not len(chain.replicates):
-        chain = chain.with_parameters([stage.parameters for stage in chain.stages])
-        return Analysis(chain, targets, np.zeros((len(targets), 0)))
     values = sparse.vstack([targets.numerators, targets.denominators], format="csr")
-    chain, blocks = sweep(chain, ReplicateTotals(chain, values), execution)
-    totals = np.hstack(blocks[1:])
-    return Analysis(chain, targets, targets.values(*np.split(totals, 2)), totals)
+    return ReplicateTotals(chain, values)
+
+
+def analysis_of(chain: Chain, targets: Targets, totals: Block) -> Analysis:
+    """From what `totals_of` observed in the full sample and in every replicate."""
+    if not len(chain.replicates):
+        return Analysis(chain, targets, np.zeros((len(targets), 0)))
+    return Analysis(chain, targets, targets.values(*np.split(totals[:, 1:], 2)), totals[:, 1:])
+
+
+def analyse(chain: Chain, targets: Targets, execution: Execution | None = None) -> Analysis:
+    if not len(chain.replicates):
+        check_results(len(targets.terms), chain.replicates, "`estimates` has", "rows")
+        chain = chain.with_parameters([stage.parameters for stage in chain.stages])
+        return analysis_of(chain, targets, np.zeros((0, 1)))
+    chain, blocks = sweep(chain, totals_of(chain, targets), execution)
+    return analysis_of(chain, targets, np.hstack(blocks))
 
 
 def tabulate(
