@@ -29,6 +29,7 @@ from steelyard.survey.result import Result, weighting_of
 from steelyard.survey.weighting import Weighting
 
 _KEY = ["name", "domain"]
+_CONTROLS = "the errors of the estimated controls are taken as independent between cycles"
 _INDEPENDENT = "the cycles are taken as independent"
 ROTATION = (
     "the standard error may be too low, as the correction also shrinks the variance that comes "
@@ -76,6 +77,8 @@ def _correlations(
             alike = alike and np.array_equal(chains[0].replicates.codes, chains[1].replicates.codes)
         note = joined(ROTATION if is_shrunk else "", "" if alike else later)
         return replicate_correlations(chains, targets), count, note
+    if any(chain.control_replicates for chain in chains):
+        later = joined(later, _CONTROLS)
     independent = np.zeros(len(targets[0]))
     if numbered:
         return independent, 0, f"{_INDEPENDENT}, as a derived row number matches no unit"

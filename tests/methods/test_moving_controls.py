@@ -329,3 +329,15 @@ def test_households_that_the_controls_leave_no_weight_are_noted():
     found = weigh(sample, controls, steps=steps, replicates=None)
     assert (found.weights.weight < 1e-6).sum() == 3
     assert "all the weight from 2 units" in " ".join(found.notes)
+
+
+def test_a_change_says_when_it_counts_the_error_of_estimated_controls_twice():
+    sample = make_sample().assign(woman=lambda s: 1 * (s.sex == "f"))
+    controls = estimated(make_controls(sample, ["sex"]))
+    changes = {"estimates": [{"name": "women", "total": "woman"}]}
+    changes["replicates"] = {"method": "jackknife"}
+    old = weigh_to_survey(sample, controls, **changes)
+    paired = steelyard.change(old, weigh_to_survey(sample, controls, **changes))
+    assert (paired.se[0], paired.note[0]) == (pytest.approx(0, abs=1e-4), "")
+    apart = weigh_to_survey(sample.assign(psu=sample.psu + 10), controls, **changes)
+    assert "estimated controls are taken as independent" in steelyard.change(old, apart).note[0]

@@ -221,3 +221,12 @@ def test_a_composite_says_everywhere_what_a_large_correction_hides():
     changes = steelyard.change(*results), steelyard.series(results, change=1)
     for notes in (results[1].notes, *(rows.note for rows in changes)):
         assert any("replacing PSUs" in note for note in notes)
+
+
+def test_a_contrast_of_carried_answers_has_no_value_until_the_second_cycle():
+    gap = [{"name": "gap", "mean": "pay", "by": ["previous_job"], "contrast": ["full", "none"]}]
+    recipe = panel_recipe(panel=PANEL | {"carry": ["job"]}, estimates=gap)
+    first, second = (result.estimates for result in weigh_panel(recipe, SAMPLES[:2]))
+    assert first.value.isna().all()
+    assert list(first.domain) == list(second.domain)
+    assert second.value[0] < 0

@@ -1,19 +1,23 @@
 """The domains that an estimate asks for, and the units that belong to each."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from steelyard.errors import SteelyardError, listing, suggestion
 from steelyard.methods.arrays import Index, Mask, Sparse, Vector
 from steelyard.methods.engine.chain import Chain
-from steelyard.methods.sampling.units import Units
+from steelyard.methods.sampling.codes import Categories
 from steelyard.schemas.estimates import EstimateSettings
 
 
-def contrasted(units: Units, request: EstimateSettings) -> list[int]:
-    """The categories of the last `by` column that `contrast` names."""
+def contrasted(chain: Chain, request: EstimateSettings) -> tuple[Categories, list[int]]:
+    """The last `by` column, and the two of its categories that `contrast` names."""
     column = request.by[-1]
-    found, codes = units.categories(column), []
+    found, codes = chain.units.categories(column), []
+    if chain.panel and chain.panel.cycle == chain.panel.settings.start and not found.labels:
+        found = replace(found, labels=request.contrast)  # Nothing is carried into the first cycle.
     for level in request.contrast:
         if (code := found.find([level])[0]) is None:
             raise SteelyardError(
@@ -28,15 +32,15 @@ def contrasted(units: Units, request: EstimateSettings) -> list[int]:
             f"Estimate '{request.name}': both sides of `contrast` are the category "
             f"'{found.labels[codes[0]]}' of column '{column}'. Name two different ones."
         )
-    return codes
+    return found, codes
 
 
-def _sides(units: Units, request: EstimateSettings, inside: Mask) -> tuple[Index, list[str]]:
+def _sides(chain: Chain, request: EstimateSettings, inside: Mask) -> tuple[Index, list[str]]:
     """The two sides, even an empty one, in each group of the other columns that has either."""
     *others, column = request.by
-    found, (first, second) = units.categories(column), contrasted(units, request)
+    found, (first, second) = contrasted(chain, request)
     inside = inside & np.isin(found.codes, [first, second])
-    groups = units.cross(others, inside, f"Estimate '{request.name}'")
+    groups = chain.units.cross(others, inside, f"Estimate '{request.name}'")
     labels = [
         ", ".join(filter(None, [group, f"{column}={found.labels[code]}"]))
         for group in groups.labels or [""]
@@ -54,7 +58,7 @@ def _crossed(chain: Chain, request: EstimateSettings) -> tuple[Index, list[str]]
         met = units.categories(request.where_column)
         inside = inside & np.isin(met.codes, np.flatnonzero(np.array(met.labels) == "true"))
     if request.contrast:
-        return _sides(units, request, inside)
+        return _sides(chain, request, inside)
     crossing = units.cross(request.by, inside, f"Estimate '{request.name}'")
     return crossing.codes, crossing.labels or [""]
 

@@ -6,7 +6,7 @@ from steelyard.methods.arrays import Index
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.replicates.lineage import are_related, group_names
 
-LATER = "later stages, responses and estimated controls are taken as independent between cycles"
+LATER = "later stages and responses are taken as independent between cycles"
 _SMALL_FRACTION = 0.05
 """Up to this, what a correction takes from the variance of replacing PSUs does not matter."""
 
@@ -27,9 +27,7 @@ def has_later_variance(chain: Chain) -> bool:
     """Whether some of its variance comes from draws that no cycle continues from another."""
     design = chain.design
     return bool(
-        design.later_stages
-        or chain.control_replicates
-        or any(chain.selections(True, design.settings.response_variance))
+        design.later_stages or any(chain.selections(True, design.settings.response_variance))
     )
 
 

@@ -156,8 +156,8 @@ def build_targets(chain: Chain, requests: Sequence[EstimateSettings]) -> Targets
         own = list(build_terms(chain, request))
         labels = [domain for part in own for domain in part.domains]
         if request.contrast:
-            categories = chain.units.categories(request.by[-1]).labels
-            second = categories[contrasted(chain.units, request)[1]]
+            categories, codes = contrasted(chain, request)
+            second = categories.labels[codes[1]]
             labels = [first + MINUS + second for first in labels[::2]]
         parts += own
         domains += labels
