@@ -76,9 +76,11 @@ def cycle_flow(
     store: str | None = None,
     out: str | None = None,
     dask: str | None = None,
+    reason: str | None = None,
 ) -> Outcome:
-    """Weight one cycle into the store."""
-    return pipeline(Store.at(store, survey), check_cycle(cycle), Request(survey), out, dask)
+    """Weight one cycle into the store. With a `reason`, the run records the one before it."""
+    request = Request(survey, reason=reason)
+    return pipeline(Store.at(store, survey), check_cycle(cycle), request, out, dask)
 
 
 @flow(name="steelyard-cycle", flow_run_name="cycle {cycle}", persist_result=False)
@@ -99,6 +101,7 @@ def backfill_flow(
     store: str | None = None,
     out: str | None = None,
     dask: str | None = None,
+    reason: str | None = None,
 ) -> list[Outcome]:
     """Weight several cycles or ranges of months, exporting each into its own folder of `out`."""
     names, recipe = expand_cycles(cycles), str(Path(survey).absolute())
@@ -109,9 +112,9 @@ def backfill_flow(
                 place,
                 names,
                 builds_on,
-                lambda c: cycle_flow(recipe, c, store, _folder(out, c), address),
+                lambda c: cycle_flow(recipe, c, store, _folder(out, c), address, reason),
             )
-    with building_on(dask, build, place, names, Request(recipe)) as wait_for:
+    with building_on(dask, build, place, names, Request(recipe, reason=reason)) as wait_for:
         return each_cycle(
             names, lambda c: built_cycle_flow(c, str(place.folder), wait_for(c), _folder(out, c))
         )

@@ -25,14 +25,18 @@ def revision_flow(
     current_checks: bool = False,
     automatic: bool = False,
     dask: str | None = None,
+    current_recipe: bool = False,
 ) -> list[Outcome]:
     """Make a new run of each stored cycle whose controls have changed, or that is stale.
 
-    `automatic` is for runs that nobody watches: controls that look half written make no run.
+    `automatic` is for runs that nobody watches: controls that look half written make no run, and
+    nor does a cycle whose latest run is not the published one or a revision of it.
     """
-    request = revision_request(survey, reason, current_checks, automatic)
+    request = revision_request(
+        survey, cycles or [], reason, current_checks, current_recipe, automatic
+    )
     place = Store.at(store, survey)
-    changed = find_changed_controls(place, request.survey, cycles or [])
+    changed = find_changed_controls(place, request, cycles or [])
     return _revise(changed, str(place.folder), request, dask)
 
 
@@ -55,7 +59,7 @@ def revised_cycle_flow(
 def _revise(cycles: list[str], store: str, request: Request, dask: str | None) -> list[Outcome]:
     request = replace(request, batch=flow_run.id)
     place = Store(Path(store))
-    builds_on = stored_succession(place, cycles)
+    builds_on = stored_succession(place, cycles, request)
     if dask is None or len(cycles) < 2 or builds_on:
         with shared_scheduler(dask) as address:
             return each_in_turn(

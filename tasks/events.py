@@ -7,6 +7,7 @@ from prefect.events import emit_event
 CONTROLS_CHANGED = "steelyard.controls.changed"
 GATE_STOPPED = "steelyard.gate.stopped"
 RUN_REFUSED = "steelyard.run.refused"
+REVISION_HELD = "steelyard.revision.held"
 RECIPE = "steelyard.recipe"
 """The resource's label that holds the recipe's path."""
 

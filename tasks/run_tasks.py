@@ -5,11 +5,14 @@ from pathlib import Path
 from prefect.artifacts import create_markdown_artifact
 
 from steelyard.errors import SteelyardError
+from steelyard.files.recipe_file import load_survey
 from steelyard.production.draft import Draft
+from steelyard.production.drift import caution_before_revising
 from steelyard.production.ingest import start_run
 from steelyard.production.outcomes import Outcome
 from steelyard.production.request import Plan, Request
-from steelyard.production.revision_plan import cycles_to_revise, plan_revisions, start_revision
+from steelyard.production.revision_plan import cycles_to_revise, plan_revisions
+from steelyard.production.reweighting import RevisionHeld, start_revision
 from steelyard.production.stages import run_estimates, run_stage, take_over
 from steelyard.progress import announce
 from steelyard.report.markdown import as_markdown
@@ -18,19 +21,27 @@ from steelyard.store.catalog import Store
 from steelyard.store.stored_run import StoredWeighting
 from steelyard.store.summary import summarise
 from steelyard.tasks.defaults import named_task
-from steelyard.tasks.events import GATE_STOPPED, RUN_REFUSED, emit
+from steelyard.tasks.events import GATE_STOPPED, REVISION_HELD, RUN_REFUSED, emit
 
 
 @named_task("find changed controls")
-def find_changed_controls(store: Store, survey: str, cycles: list[str]) -> list[str]:
-    return cycles_to_revise(plan_revisions(store, survey, cycles))
+def find_changed_controls(store: Store, request: Request, cycles: list[str]) -> list[str]:
+    revisions = plan_revisions(store, request.survey, cycles, request)
+    if not request.automatic:
+        caution_before_revising(store, request, revisions)
+    return cycles_to_revise(revisions)
 
 
 @named_task("ingest")
 def ingest(draft: Draft, request: Request) -> Plan:
     if request.revises:
         announce(f"{draft.cycle}: comparing controls")
-        return start_revision(draft, request)
+        try:
+            return start_revision(draft, request)
+        except RevisionHeld as held:
+            payload = {"run": held.run, "cycle": draft.cycle, "problems": list(held.problems)}
+            emit(REVISION_HELD, load_survey(request.survey).recipe.survey, {}, payload)
+            raise
     announce(f"{draft.cycle}: reading")
     return start_run(draft, request)
 

@@ -60,6 +60,9 @@ def _parser() -> argparse.ArgumentParser:
     new = command("run", "running", "weight cycles into the store")
     new.add_argument("cycles", nargs="*", metavar="CYCLE", help=_CYCLES)
     new.add_argument("--out", metavar="DIR", help="also export; several cycles get a folder each")
+    new.add_argument(
+        "--reason", metavar="TEXT", help="why a cycle is run again; shows old beside new"
+    )
     new.add_argument("--dask", metavar="ADDRESS", help=_DASK)
 
     new = command(
@@ -70,11 +73,18 @@ def _parser() -> argparse.ArgumentParser:
     new.add_argument("cycles", nargs="*", metavar="CYCLE", help=f"{_CYCLES} (default: all)")
     new.add_argument("--reason", metavar="TEXT", help="kept with each new run")
     new.add_argument("--dask", metavar="ADDRESS", help=_DASK)
-    new.add_argument("--dry-run", action="store_true", help="show the changes and the plan only")
+    new.add_argument(
+        "--dry-run", action="store_true", help="show the changes, and try them in memory"
+    )
     new.add_argument(
         "--current-checks",
         action="store_true",
         help="judge by the recipe file's checks, not by those stored with the parent run",
+    )
+    new.add_argument(
+        "--current-recipe",
+        action="store_true",
+        help="reweight the stored samples under the whole of the recipe file",
     )
 
     new = command("runs", "listing", "list the stored runs")

@@ -13,7 +13,7 @@ from steelyard.files.atomic_writes import write_text
 from steelyard.files.recipe_file import load_survey
 from steelyard.gates.suites import check_gate_settings
 from steelyard.production.succession import run_before
-from steelyard.schemas.cycles import check_cycle
+from steelyard.schemas.cycles import check_cycle, check_new_cycle
 from steelyard.schemas.json_schema import recipe_schema
 from steelyard.schemas.sources import SourceSettings
 from steelyard.store.stored_run import StoredWeighting
@@ -30,7 +30,8 @@ def check(arguments: Namespace) -> None:
     with problems.collect():
         check_gate_settings(survey.recipe)
     with problems.collect():
-        store.check_survey(survey.recipe.survey, [run["survey"] for run in store.runs()])
+        if not store.runs(cycle):
+            check_new_cycle(cycle)
     before = run_before(store, survey.recipe, cycle)
     previous = StoredWeighting(store, before["run"]) if before else None
     result = weigh_survey(survey, cycle, problems, previous=previous)

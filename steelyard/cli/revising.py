@@ -6,49 +6,64 @@ from dataclasses import asdict
 
 from steelyard.cli.options import page_path, refuse_options, store_of, survey_of
 from steelyard.cli.output import say, say_json, say_table
-from steelyard.cli.summaries import say_problems, say_run
+from steelyard.cli.summaries import SHIFT, say_problems, say_run
 from steelyard.errors import counted, listing
 from steelyard.orchestration.launch import revise_cycles
+from steelyard.production.drift import caution_before_revising
 from steelyard.production.outcomes import Outcome, describe_outcomes
-from steelyard.production.revision_plan import plan_revisions
+from steelyard.production.rehearsal import rehearse
+from steelyard.production.request import Request, revision_request
+from steelyard.production.revision_plan import Revision, plan_revisions
 from steelyard.report.comparison import compare_runs, revised_series
 from steelyard.store.catalog import Store
 from steelyard.store.database import Row
 
 _MOST_CONTROLS = 20
 _UNCHANGED = "No stored cycle's controls have changed."
-_SHIFT = ("old", "new", "change", "change_in_se")
 
 
 def revise(arguments: Namespace) -> int:
-    store, survey = store_of(arguments), survey_of(arguments)
+    store, survey, cycles = store_of(arguments), survey_of(arguments), arguments.cycles
+    reason, checks, recipe = arguments.reason, arguments.current_checks, arguments.current_recipe
     if arguments.dry_run:
-        refuse_options(arguments, "a dry run computes nothing", "dask")
-        return _say_plan(store, str(survey), arguments.cycles, arguments.json)
-    outcomes = revise_cycles(
-        survey, arguments.cycles, store, arguments.reason, arguments.current_checks, arguments.dask
-    )
+        refuse_options(arguments, "a dry run works in this process", "dask")
+        request = revision_request(survey, cycles, reason, checks, recipe)
+        return _say_plan(store, request, cycles, arguments.json)
+    outcomes = revise_cycles(survey, cycles, store, reason, checks, arguments.dask, recipe)
     return say_revision(store, outcomes, arguments.json)
 
 
-def _say_plan(store: Store, survey: str, cycles: list[str], as_json: bool) -> int:
-    plans = [r for r in plan_revisions(store, survey, cycles) if r.is_due or r.problems]
+def _say_plan(store: Store, request: Request, cycles: list[str], as_json: bool) -> int:
+    revisions = plan_revisions(store, request.survey, cycles, request)
+    caution_before_revising(store, request, revisions)
+    rehearse(store, request, revisions)
+    plans = [r for r in revisions if r.is_due or r.problems]
     if as_json:
         say_json(list(map(asdict, plans)))
     elif not plans:
         say(_UNCHANGED)
-    for plan in plans:
-        if plan.is_due and not as_json:
-            reasons = [f"{counted(len(plan.controls), 'control')} changed"] if plan.controls else []
-            reasons += [f"it builds on {plan.follows}, which changes"] if plan.follows else []
-            say(
-                f"{plan.cycle}: {', and '.join(reasons)}. A new run would reuse "
-                f"{', '.join(plan.reused) or 'nothing'} from {plan.parent}, and recompute "
-                f"{', '.join(plan.recomputed) or 'the estimates'}."
-            )
-            say_table(plan.controls, most=_MOST_CONTROLS)
-            say("")
+    else:
+        for plan in plans:
+            _say_changes(plan)
+        if any(plan.is_due for plan in plans):
+            say("A dry run applies no gates, and stores nothing.")
     return say_problems([asdict(plan) | {"run": None} for plan in plans])
+
+
+def _say_changes(plan: Revision) -> None:
+    changes = (("control", plan.controls), ("setting", plan.recipe))
+    reasons = [f"{counted(len(rows), noun)} changed" for noun, rows in changes if rows]
+    reasons += [f"it builds on {plan.follows}, which changes"] if plan.follows else []
+    if not reasons:
+        return
+    result = (
+        f"A new run would reuse {', '.join(plan.reused) or 'nothing'} from {plan.parent}, and "
+        f"recompute {', '.join(plan.recomputed) or 'the estimates'}."
+    )
+    say(f"{plan.cycle}: {', and '.join(reasons)}. {'It would fail.' if plan.problems else result}")
+    say_table(plan.recipe)
+    say_table(plan.controls, most=_MOST_CONTROLS)
+    say("")
 
 
 def say_revision(store: Store, outcomes: Sequence[Outcome], as_json: bool) -> int:
@@ -63,7 +78,7 @@ def say_revision(store: Store, outcomes: Sequence[Outcome], as_json: bool) -> in
         for summary in summaries:
             if summary["run"]:
                 say_run(summary, brief=True)
-        say_table(series, ["name", "domain", "cycle", *_SHIFT])
+        say_table(series, ["name", "domain", "cycle", *SHIFT])
     return say_problems(summaries)
 
 
@@ -96,4 +111,4 @@ def say_comparison(comparison: Row) -> None:
         say_table([comparison["weights"]])
     if comparison["estimates"]:
         say("", "Estimates:")
-        say_table(comparison["estimates"], ["name", "domain", *_SHIFT])
+        say_table(comparison["estimates"], ["name", "domain", *SHIFT])

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 
 from steelyard.cli.output import say, say_json, say_table
-from steelyard.errors import counted
+from steelyard.errors import counted, listing
 from steelyard.production.outcomes import Outcome, describe_outcomes
+from steelyard.report.comparison import revised_series
 from steelyard.report.formatting import gate_result
 from steelyard.store.catalog import Store
 from steelyard.store.database import Row
 
+SHIFT = ("old", "new", "change", "change_in_se")
 _MOST_ESTIMATES = 15
 _STAGE_COLUMNS = (
     "stage",
@@ -63,9 +65,15 @@ def say_problems(summaries: list[Row]) -> int:
 def say_outcomes(store: Store, outcomes: Sequence[Outcome], as_json: bool) -> int:
     """Returns the exit status."""
     summaries = describe_outcomes(store, outcomes)
+    series = revised_series(store, [o.run for o in outcomes if o.run and o.is_new])
+    for summary in summaries:
+        summary["series"] = [row for row in series if row["cycle"] == summary["cycle"]]
     if as_json:
         say_json(summaries)
     for summary in summaries:
         if summary["run"] and not as_json:
             say_run(summary, brief=len(summaries) > 1)
+    if series and not as_json:
+        say("", f"Beside {listing([s['parent'] for s in summaries if s['series']])}:")
+        say_table(series, ["name", "domain", "cycle", *SHIFT])
     return say_problems(summaries)

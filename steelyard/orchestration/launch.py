@@ -25,6 +25,7 @@ def run_cycles(
     store: Store,
     out: PathName | None = None,
     dask: str | None = None,
+    reason: str | None = None,
 ) -> list[Outcome]:
     """Several cycles are exported each into its own folder under `out`."""
     from steelyard.files.recipe_file import load_survey
@@ -43,8 +44,8 @@ def run_cycles(
 
         try:
             if len(cycles) > 1 or names != list(cycles or names):
-                return backfill_flow(recipe, list(cycles), folder, _absolute(out), dask)
-            return [cycle_flow(recipe, names[0], folder, _absolute(out), dask)]
+                return backfill_flow(recipe, list(cycles), folder, _absolute(out), dask, reason)
+            return [cycle_flow(recipe, names[0], folder, _absolute(out), dask, reason)]
         except SteelyardError as error:
             if len(names) > 1 and not isinstance(error, CyclesFailed):
                 raise
@@ -58,13 +59,16 @@ def revise_cycles(
     reason: str | None = None,
     current_checks: bool = False,
     dask: str | None = None,
+    current_recipe: bool = False,
 ) -> list[Outcome]:
     """The outcomes of the cycles whose controls have changed, and of those that build on them."""
+    from steelyard.production.drift import caution_before_revising
     from steelyard.production.revision_plan import cycles_to_revise, plan_revisions
 
-    request = revision_request(survey, reason, current_checks)
+    request = revision_request(survey, cycles, reason, current_checks, current_recipe)
     announce("comparing controls")
-    revisions = plan_revisions(store, request.survey, cycles)
+    revisions = plan_revisions(store, request.survey, cycles, request)
+    caution_before_revising(store, request, revisions)
     if not any(revision.is_due for revision in revisions):
         return [Outcome(r.cycle, problems=tuple(r.problems)) for r in revisions if r.problems]
     with prefect_api():

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from steelyard.errors import SteelyardError
 from steelyard.orchestration.launch import PathName, revise_cycles, run_cycles
-from steelyard.production.outcomes import Outcome, describe_outcomes
+from steelyard.production.outcomes import Outcome, caution_of_unkept_reason, describe_outcomes
 from steelyard.store.catalog import Store
 from steelyard.store.stored_run import StoredRun
 
@@ -27,10 +27,13 @@ def run(
     store: PathName | None = None,
     out: PathName | None = None,
     dask: str | None = None,
+    reason: str | None = None,
 ) -> list[StoredRun]:
     """Weight cycles into the store, as `steelyard run` does. Raises at the end if any failed."""
     place = Store.at(store, survey)
-    return _opened(place, run_cycles(survey, _listed(cycles), place, out, dask))
+    outcomes = run_cycles(survey, _listed(cycles), place, out, dask, reason)
+    caution_of_unkept_reason(outcomes, reason)
+    return _opened(place, outcomes)
 
 
 def revise(
@@ -40,7 +43,11 @@ def revise(
     store: PathName | None = None,
     reason: str | None = None,
     dask: str | None = None,
+    current_checks: bool = False,
+    current_recipe: bool = False,
 ) -> list[StoredRun]:
     """Make a new run of each stored cycle whose controls have changed, and return those runs."""
     place = Store.at(store, survey)
-    return _opened(place, revise_cycles(survey, _listed(cycles), place, reason, dask=dask))
+    names = _listed(cycles)
+    outcomes = revise_cycles(survey, names, place, reason, current_checks, dask, current_recipe)
+    return _opened(place, outcomes)

@@ -12,20 +12,21 @@ from steelyard.files.formats.decoding import check_exists
 from steelyard.files.recipe_file import Survey, load_survey
 from steelyard.gates.suites import check_gate_settings
 from steelyard.methods.sampling.fieldwork import overall_status
+from steelyard.methods.sampling.status import Status
 from steelyard.methods.variance.applicability import check_variances
 from steelyard.methods.version import METHODS_VERSION
 from steelyard.production.draft import Draft, StageFailed
 from steelyard.production.request import Plan, Request
 from steelyard.production.succession import predecessor
 from steelyard.schemas.cycles import check_new_cycle
-from steelyard.schemas.recipe import ESTIMATES, INPUT
-from steelyard.store.catalog import COMPLETED
+from steelyard.schemas.recipe import ESTIMATES, INPUT, Recipe
+from steelyard.store.catalog import COMPLETED, Store
 from steelyard.store.database import Row
 from steelyard.store.fingerprints import Predecessor, digest
 from steelyard.store.history import signature
 from steelyard.store.saving import save_controls, save_notes, save_sample
 from steelyard.survey.assembly import fit_full_sample
-from steelyard.survey.inputs import load_inputs
+from steelyard.survey.inputs import Inputs, load_inputs
 from steelyard.survey.notes import input_notes
 from steelyard.survey.predecessor import check_predecessor
 
@@ -94,14 +95,16 @@ def begin(
     recipe, cycle = survey.recipe, draft.cycle
     draft.store.check_survey(recipe.survey)
     number = draft.store.next_number(cycle)
+    name, is_rerun = f"{cycle}.r{number}", bool(parent) and not request.revises
     row = {
-        "run": f"{cycle}.r{number}",
+        "run": name,
         "cycle": cycle,
         "number": number,
         "survey": recipe.survey,
         "parent": parent,
         "reason": request.reason,
-        "batch": request.batch,
+        "rerun": is_rerun,
+        "batch": name if is_rerun else request.batch,
         "recipe": recipe.to_json(),
         "recipe_text": survey.text,
         # This stands if the inputs cannot be read, so that a refusal is stored only once.
@@ -113,12 +116,14 @@ def begin(
         row |= asdict(before) | {"fingerprint": digest(row["fingerprint"], before.builds_on)}
     draft.run.insert_rows("run", [row | signature()])
     draft.run.insert_rows("inputs", files)
+    if before and (departure := draft.store.find(before.previous)["departure"]):
+        save_notes(draft.run, "panel", [f"It builds on {before.previous}, then {departure}."])
     versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
     versions["methods"] = str(METHODS_VERSION)
     draft.run.insert("versions", {"package": list(versions), "version": list(versions.values())})
 
 
-def plan_for(draft: Draft) -> Plan:
+def plan_for(draft: Draft, even_if_like: str | None = None) -> Plan:
     """A run is needed unless it would repeat the cycle's latest, or its latest completed one."""
     if not draft.has_failed:
         draft.run.execute("UPDATE run SET fingerprint = $it", it=draft.fingerprints[ESTIMATES])
@@ -132,11 +137,20 @@ def plan_for(draft: Draft) -> Plan:
         )
         if (
             run["fingerprint"] == this["fingerprint"]
+            and (run["run"] != even_if_like or run["state"] != COMPLETED)
             and judged_alike
             and draft.store.is_intact(run)
         ):
             return Plan(run["run"], is_new=False)
     return Plan(this["run"], is_new=True)
+
+
+def _run_to_replace(store: Store, cycle: str) -> str | None:
+    """The latest completed run, passing over those that were withdrawn without being published."""
+    published = {line["run"] for line in store.history().publications}
+    completed = [run for run in store.runs(cycle) if run["state"] == COMPLETED]
+    counted = [run for run in completed if not run["withdrawal"] or run["run"] in published]
+    return (counted or completed)[-1]["run"] if completed else None
 
 
 def start_run(draft: Draft, request: Request) -> Plan:
@@ -146,7 +160,8 @@ def start_run(draft: Draft, request: Request) -> Plan:
     survey = checked_survey(request.survey).for_cycle(draft.cycle)
     before = predecessor(draft.store, survey.recipe, draft.cycle)
     files = input_files(survey, draft.cycle, ("sample", "controls"))
-    begin(draft, survey, request, files, before)
+    earlier = _run_to_replace(draft.store, draft.cycle) if request.reason else None
+    begin(draft, survey, request, files, before, earlier)
     check_predecessor(survey.recipe, draft.cycle, draft.previous)
     read_inputs(draft, survey)
     check_unchanged(files)
@@ -167,7 +182,11 @@ def _read(draft: Draft, survey: Survey) -> None:
         status = overall_status(inputs.sample, recipe)
     if problems.found:
         fit_full_sample(recipe, inputs, problems)  # Refuses, with all else that is wrong too.
+    save_inputs(draft, recipe, inputs, status)
+
+
+def save_inputs(draft: Draft, recipe: Recipe, inputs: Inputs, status: Status) -> None:
     save_sample(draft.run, inputs.sample, status)
     save_controls(draft.run, inputs.controls, recipe)
     for source, notes in input_notes(recipe, inputs).items():
-        save_notes(draft.run, source, notes)
+        save_notes(draft.run, source, list(dict.fromkeys(notes)))

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from steelyard.errors import SteelyardError
+from steelyard.cautions import caution
+from steelyard.errors import SteelyardError, listing
 from steelyard.schemas.cycles import cycle_order
 from steelyard.store.catalog import FAILED, Store
 from steelyard.store.database import Row
@@ -51,6 +52,10 @@ def each_cycle(cycles: Sequence[str], work: Callable[[str], Outcome]) -> list[Ou
     return outcomes
 
 
+def held_back(cause: str) -> str:
+    return f"It is held back, as it builds on {cause}, which failed."
+
+
 def each_in_turn(
     store: Store,
     cycles: Sequence[str],
@@ -63,7 +68,7 @@ def each_in_turn(
     def unless_held_back(cycle: str) -> Outcome:
         if cause := failed.get(builds_on.get(cycle, "")):
             failed[cycle] = cause
-            raise SteelyardError(f"It is held back, as it builds on {cause}, which failed.")
+            raise SteelyardError(held_back(cause))
         try:
             return work(cycle)
         except SteelyardError as error:
@@ -79,6 +84,11 @@ def failed_outcomes(cycle: str, error: SteelyardError) -> list[Outcome]:
     if isinstance(error, CyclesFailed):
         return error.outcomes
     return [Outcome(cycle, problems=error.problems)]
+
+
+def caution_of_unkept_reason(outcomes: Sequence[Outcome], reason: str | None) -> None:
+    if reason and (same := [o.run for o in outcomes if o.run and not o.is_new]):
+        caution(f"Nothing has changed since {listing(same)}, so no new run keeps the reason.")
 
 
 def describe_outcomes(store: Store, outcomes: Sequence[Outcome]) -> list[Row]:

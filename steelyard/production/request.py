@@ -1,8 +1,11 @@
 """What is asked of a cycle, and what comes of reading its inputs. Both are safe to show Prefect."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+
+from steelyard.schemas.cycles import PUBLISHED_ENDING
 
 
 @dataclass(frozen=True)
@@ -15,19 +18,33 @@ class Request:
     batch: str | None = None
     """Shared by the runs of one revision."""
     automatic: bool = False
-    """Nobody is watching, so controls that look half written make no run."""
+    """Nobody is watching, so a trial run, or controls that look half written, make no run."""
     current_checks: bool = False
+    current_recipe: bool = False
+    from_published: tuple[str, ...] = ()
+    """The cycles whose revision starts from the official run, and not from the latest."""
 
 
 def revision_request(
-    survey: str | PathLike[str], reason: str | None, current_checks: bool, automatic: bool = False
+    survey: str | PathLike[str],
+    cycles: Sequence[str],
+    reason: str | None = None,
+    current_checks: bool = False,
+    current_recipe: bool = False,
+    automatic: bool = False,
 ) -> Request:
     return Request(
         str(Path(survey).absolute()),
         revises=True,
-        reason=reason or "controls changed",
+        reason=reason or ("today's recipe" if current_recipe else "controls changed"),
         automatic=automatic,
         current_checks=current_checks,
+        current_recipe=current_recipe,
+        from_published=tuple(
+            name.removesuffix(PUBLISHED_ENDING)
+            for name in cycles
+            if name.endswith(PUBLISHED_ENDING)
+        ),
     )
 
 

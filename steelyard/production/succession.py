@@ -1,16 +1,21 @@
 """Finding in the store the run that a cycle of a panel builds on."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import fields
 
+import numpy as np
+
 from steelyard.cautions import caution
 from steelyard.errors import MissingInput
-from steelyard.files.cleaning.sample import AS_NUMBER
+from steelyard.files.cleaning.sample import AS_NUMBER, Sample
 from steelyard.schemas.recipe import Recipe
+from steelyard.schemas.sample_design import STATUSES
 from steelyard.store.catalog import Store, why_stale
 from steelyard.store.database import Database, Row, StoreError
-from steelyard.store.fingerprints import Predecessor, digest
+from steelyard.store.fingerprints import Predecessor, column_hashes, digest
 from steelyard.store.restoring import stored_column_hashes, stored_recipe
+from steelyard.survey.weighting import Weighting
 
 _WHO_COUNTS = """
     SELECT sha256(string_agg(concat(status, weight <> 0), '' ORDER BY unit))
@@ -51,7 +56,8 @@ def predecessor(store: Store, recipe: Recipe, cycle: str) -> Predecessor | None:
     with store.open(entry["run"]) as run:
         earlier = stored_recipe(run)
         lineage = run.rows("FROM replication")[0].get("lineage") or [""]
-        links = _links(run, recipe, cycle)
+        counting = run.value(_WHO_COUNTS) if recipe.linked_totals() else None
+        links = _links(recipe, cycle, stored_column_hashes(run), counting)
     if not recipe.composites():
         builds_on = entry["stage_fingerprints"][0]
     elif recipe.composites() == earlier.composites():
@@ -61,14 +67,24 @@ def predecessor(store: Store, recipe: Recipe, cycle: str) -> Predecessor | None:
     return Predecessor(entry["run"], builds_on, links, lineage[-1])
 
 
-def _links(run: Database, recipe: Recipe, cycle: str) -> str:
+def unstored_predecessor(previous: Weighting, recipe: Recipe, cycle: str) -> Predecessor:
+    """As `predecessor` would be, once a run that is only in memory had been stored."""
+    chain, counting = previous.chain, None
+    assert isinstance(chain.units, Sample)
+    if recipe.linked_totals():
+        has_weight = np.where(chain.weights != 0, "true", "false")
+        words = np.char.add(np.array(STATUSES)[chain.status.codes], has_weight)
+        counting = hashlib.sha256("".join(words).encode()).hexdigest()
+    links = _links(recipe, cycle, column_hashes(chain.units), counting)
+    return Predecessor(previous.cycle, "a new run", links, (chain.replicates.lineage or [""])[-1])
+
+
+def _links(recipe: Recipe, cycle: str, hashes: dict[str, str], counting: str | None) -> str:
     """A hash of what `survey.linking` reads of the cycle before."""
     assert recipe.panel
     names = [*recipe.link_columns(), *recipe.panel.carry] if recipe.follows_units() else []
     for total in recipe.linked_totals():
         names += [total.of, total.of + AS_NUMBER, *total.by]
-    hashes = stored_column_hashes(run)
-    counting = run.value(_WHO_COUNTS) if recipe.linked_totals() else None
     return digest(cycle, [hashes.get(name) for name in names], counting)
 
 

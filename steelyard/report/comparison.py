@@ -86,9 +86,11 @@ def _settings(value: Any, path: str = "") -> Iterator[tuple[str, str]]:
 
 
 def recipe_changes(old: Database, new: Database) -> list[Row]:
-    before, after = (
-        dict(_settings(json.loads(run.value("SELECT recipe FROM run")))) for run in (old, new)
-    )
+    return setting_changes(*(json.loads(run.value("SELECT recipe FROM run")) for run in (old, new)))
+
+
+def setting_changes(old: Row, new: Row) -> list[Row]:
+    before, after = dict(_settings(old)), dict(_settings(new))
     return [
         {"setting": key, "old": before.get(key), "new": after.get(key)}
         for key in before | after

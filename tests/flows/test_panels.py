@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import steelyard
 from steelyard.errors import MissingInput
+from steelyard.flows import revision_flow
 from steelyard.methods.panel import composite
 from steelyard.production.arrivals import check_arrived, newly_revised
 
@@ -97,9 +98,10 @@ def test_a_month_that_fails_holds_back_its_successors(offline):
     write(offline).stored(ALL)
     revise_controls("2026-02", -5)
     revise_controls("2026-03", 4400)
-    finished = offline("revise")
-    assert finished.status == 1
-    assert "2026-03: It is held back, as it builds on 2026-02" in finished.err
+    for options in (["--dry-run"], []):
+        finished = offline("revise", *options)
+        assert finished.status == 1
+        assert "2026-03: It is held back, as it builds on 2026-02" in finished.err
     assert "2026-03.r2" not in offline.runs()
 
 
@@ -207,3 +209,39 @@ def test_the_gates_pass_domains_that_come_and_go_or_are_blank(offline, keys):
     offline.ok("verify")
     tables = offline.ok("audit", "2026-02", "--stage", "calibrate", "--json").json
     assert [row["domain"] for row in tables["composite"]] == ["", "kind=common", "kind=only1"]
+
+
+def test_a_trial_in_one_month_is_not_passed_on_unwatched(offline):
+    write(offline).stored(ALL).ok("publish", "2026-01")
+    SAMPLES[0].assign(employed=np.roll(SAMPLES[0].employed, 1)).to_csv("2026-01.csv", index=False)
+    offline.ok("run", "2026-01")
+    assert "If 2026-01.r2 was a trial, withdraw it" in offline("publish", "2026-03").err
+    with pytest.raises(steelyard.SteelyardError, match="held, as 2026-01.r2 is neither"):
+        revision_flow("survey.yaml", automatic=True)
+    offline.ok("withdraw", "2026-01.r2", "--reason", "trial")
+    assert not stale(offline)
+
+    assert "2026-02.r1 is stale" in offline.ok("withdraw", "2026-01", "--reason", "wrong").err
+    assert "2026-01.r2 was withdrawn" in offline("revise", "--dry-run").err
+    offline.ok("withdraw", "2026-02", "--reason", "wrong")
+    pruning = offline.ok("prune", "--json").json
+    assert (pruning["removed"], list(pruning["spared"])) == (
+        ["2026-01.r2"],
+        ["2026-01.r1", "2026-02.r1"],
+    )
+    offline.ok("verify", "2026-03")
+
+
+def test_todays_recipe_flows_through_a_panel_whose_files_are_gone(offline):
+    write(offline).stored(ALL)
+    totals = {"totals": ["employed", {"of": "paid", "by": ["sex"]}], "alpha": 0.5}
+    write(offline, composite=totals, derive={"paid": "pay > 1500"})
+    for cycle in MONTHS[:3]:
+        (offline.folder / f"{cycle}.csv").rename(f"{cycle}.away")
+    plans = offline.ok("revise", "2026-01", "--current-recipe", "--dry-run", "--json").json
+    offline.ok("revise", "2026-01", "--current-recipe")
+    runs = offline.runs()
+    assert [plan["reused"] for plan in plans] == [runs[f"{c}.r2"]["reused"] for c in MONTHS[:3]]
+    write(offline, composite=totals, derive={"paid": "pay > 1500"})
+    assert_as_if_fresh()
+    offline.ok("verify", "2026-03")
