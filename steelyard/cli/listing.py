@@ -11,7 +11,7 @@ from steelyard.store.database import Row
 from steelyard.store.history import History
 from steelyard.store.pruning import plan_pruning, prune_runs
 from steelyard.store.publishing import publish_run, withdraw_run
-from steelyard.store.standing import is_usable, why_stale
+from steelyard.store.standing import revisions_of, why_stale
 
 _COLUMNS = (
     *("run", "cycle", "state", "standing", "published", "stale", "warnings", "parent"),
@@ -63,11 +63,7 @@ def withdraw(arguments: Namespace) -> None:
     line = withdraw_run(store, arguments.run, arguments.reason)
     entry, latest = store.find(line["run"]), store.latest()
     name, cycle = entry["run"], entry["cycle"]
-    if revisions := [
-        run["run"]
-        for run in store.runs(cycle)
-        if run["parent"] == name and is_usable(run) and not run["rerun"]
-    ]:
+    if revisions := revisions_of(name, store.runs(cycle)):
         caution(f"Revisions of {name} are not withdrawn with it: {listing(revisions)}.")
     for run in latest.values():
         if run["stale"] and split_run(run["previous"])[0] == cycle:

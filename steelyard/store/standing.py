@@ -41,7 +41,7 @@ def _mark_standing(entries: list[Row], history: History) -> None:
     withdrawals = {row["run"]: row for row in history.withdrawals}
     last_published = {row["cycle"]: row["run"] for row in history.publications}
     once_published = {row["run"] for row in history.publications}
-    in_line = set(last_published.values())
+    in_line = set(last_published.values()) - set(withdrawals)
     for entry in entries:
         name, last = entry["run"], last_published.get(entry["cycle"])
         official = None if last in withdrawals else last
@@ -56,7 +56,7 @@ def _mark_standing(entries: list[Row], history: History) -> None:
         else:
             standing = UNPUBLISHED
         departure = None
-        if last and name not in in_line:
+        if last and name != last and name not in in_line:
             departure = (
                 f"neither the published run, {last}, nor a revision of it"
                 if official
@@ -68,6 +68,15 @@ def _mark_standing(entries: list[Row], history: History) -> None:
 
 def _is_passed_over(entry: Row, official: str) -> bool:
     return entry["state"] == COMPLETED and entry["number"] < split_run(official)[1]
+
+
+def revisions_of(name: str, entries: list[Row]) -> list[str]:
+    """The usable runs that revise it, or revise one that does."""
+    line = {name}
+    for entry in entries:
+        if entry["parent"] in line and not entry["rerun"]:
+            line.add(entry["run"])
+    return [entry["run"] for entry in entries if entry["run"] in line - {name} and is_usable(entry)]
 
 
 def why_departs(entry: Row) -> str:

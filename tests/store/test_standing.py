@@ -55,6 +55,15 @@ def test_withdrawing_ends_a_publication_and_revives_no_earlier_one(months):
     assert months.ok("prune", "--json").json["spared"] == {"2026-01.r2": "it was published"}
 
 
+def test_revisions_of_a_withdrawn_publication_do_not_count_either(months):
+    for young in (420, 440):
+        set_controls(months, young)
+        months.ok("revise", "2026-01")
+    finished = months.ok("withdraw", "2026-01.published", "--reason", "coding error")
+    assert "not withdrawn with it: 2026-01.r2, 2026-01.r3" in finished.err
+    assert "not published in place of 2026-01.r1" in months.ok("audit", "2026-01").err
+
+
 def test_pruning_frees_no_number(months):
     set_sample(months, "2026-02", w="heavy")
     assert months("run", "2026-02").status == 1
