@@ -143,3 +143,25 @@ def test_other_rows_cannot_be_had_from_a_stored_sample(months):
     Path("2026-01.csv").unlink()
     set_recipe(months, sample={"file": "{cycle}.csv", "where": "y > 0"})
     assert "under another `sample`" in months("revise", "2026-01", "--current-recipe").err
+
+
+def test_a_stored_sample_keeps_its_missing_codes_zeros_and_conditions(offline):
+    sample = {"file": "{cycle}.csv", "missing": [99], "decimal": "comma", "delimiter": ";"}
+    derive = RECIPE["derive"] | {"big": "y > 1"}
+    kept = [{"name": "a", "mean": "pay", "by": ["zip", "big"]}, {"name": "b", "proportion": "y"}]
+    set_recipe(offline, sample=sample, derive=derive, estimates=kept)
+    set_controls(offline)
+    SAMPLE.assign(
+        y=SAMPLE.y.replace(3, 99),
+        pay=(SAMPLE.age / 4).mask(SAMPLE.id % 9 == 0, 99).map("{:g}".format).str.replace(".", ","),
+        zip=SAMPLE.region.map({"N": "011", "S": "012", "W": "101"}),
+    ).to_csv("2026-01.csv", index=False, sep=";")
+    offline.stored("2026-01")
+    derive |= {"area": "substr(zip, 1, 2)", "bonus": "CASE WHEN big THEN pay + y END"}
+    estimates = [{"name": "c", "mean": "bonus", "by": ["area"]}, {"name": "d", "total": "y"}]
+    set_recipe(offline, sample=sample, derive=derive, estimates=estimates)
+    fresh = steelyard.weigh("survey.yaml", "2026-01").estimates
+    Path("2026-01.csv").unlink()
+    (run,) = steelyard.revise(current_recipe=True)
+    columns = ["domain", "value", "se", "n", "n_missing"]
+    pd.testing.assert_frame_equal(run.estimates[columns], fresh[columns], rtol=1e-7)
