@@ -1,7 +1,7 @@
 """The recipe as a whole."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, ValidationError, model_validator
@@ -19,6 +19,10 @@ from steelyard.schemas.steps import CalibrateSettings, StepSettings
 
 INPUT, BASE, ESTIMATES = "input", "base", "estimates"
 _FORMS = ("bool", "constrained-float")
+_FEWER = {
+    "steps": ". Join some: one `calibrate` takes many margins",
+    "estimates": ". Use `by` to get many rows from one estimate, or split them between recipes",
+}
 
 
 class Recipe(Model):
@@ -220,6 +224,13 @@ def parse_recipe(data: object) -> Recipe:
     return recipe
 
 
+def _beyond_limit(keys: list[Any], count: int, limits: dict[str, Any]) -> str:
+    if "min_length" in limits:
+        return f"this lists {count:,}, and needs at least {limits['min_length']:,}"
+    remedy = _FEWER.get(str(keys[0]), "") if len(keys) == 1 else ""
+    return f"this lists {count:,}, but may list at most {limits['max_length']:,}{remedy}"
+
+
 def _explain(detail: Any) -> str:
     # Where a key takes several forms, pydantic adds the form's name to the place.
     keys = [part for part in detail["loc"] if "[" not in str(part) and part not in _FORMS]
@@ -231,6 +242,8 @@ def _explain(detail: Any) -> str:
         return f"{place}: this is empty. Fill it in."
     if detail["type"] == "value_error":
         return f"{place}: {detail['ctx']['error']}."
+    if detail["type"] in ("too_long", "too_short") and isinstance(detail["input"], Sized):
+        return f"{place}: {_beyond_limit(keys, len(detail['input']), detail['ctx'])}."
     found = repr(detail["input"])[:60]
     if detail["type"] == "literal_error":
         options = detail["ctx"]["expected"]

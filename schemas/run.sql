@@ -17,6 +17,7 @@ CREATE TABLE notes (source VARCHAR, note VARCHAR);
 CREATE TABLE sample_columns (name VARCHAR, sha256 VARCHAR);
 CREATE TABLE value_labels (name VARCHAR, code VARCHAR, label VARCHAR);
 CREATE TABLE missing_codes (name VARCHAR, code VARCHAR);
+CREATE TABLE category_orders (name VARCHAR, position INTEGER, code VARCHAR);
 CREATE TABLE units (unit INTEGER, id VARCHAR, file_row INTEGER, status VARCHAR, file VARCHAR);
 CREATE TABLE controls (
     position INTEGER, control VARCHAR, categories VARCHAR, summed VARCHAR, total DOUBLE,

@@ -41,7 +41,7 @@ class CollapseSettings(Model):
     min_respondents: Annotated[int, Field(ge=1)] = 1
     max_factor: Annotated[Number, Field(ge=1)] | None = None
     order: dict[Text, Texts] = {}
-    """For some columns, their codes with neighbours side by side. Default: natural order."""
+    """For some columns, their codes with neighbours side by side. Default: the column's order."""
 
     def check_columns(self, columns: tuple[str, ...]) -> None:
         if foreign := [column for column in self.order if column not in columns]:

@@ -9,17 +9,16 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from steelyard.errors import Problems, SteelyardError, counted, listing, suggestion
-from steelyard.files.cleaning.values import is_text, label_of, plain
+from steelyard.files.cleaning.column_types import order_of, with_order
+from steelyard.files.cleaning.values import as_text, is_text, label_of, plain
 from steelyard.files.formats.readers import read_file
 from steelyard.files.table import Part, Table, Wanted, check_rows, find_column, name_key
 from steelyard.methods.sampling.codes import folded
 from steelyard.schemas.sources import SourceSettings
 
 STACKED = "the sample"
-_EXACT = 2**53
 
 Pieces = Sequence[tuple[Table, str]]
 """One column in each file: the file's table, and what the column is called there."""
@@ -92,19 +91,31 @@ def _add_column(stack: Table, pieces: Pieces, settings: SourceSettings) -> None:
             part.typed.add(name)
     if len({column.type for column in columns}) > 1:
         columns = [_as_text(column, name) for column in columns]
-    stack.columns[name] = pa.concat_arrays(columns)
+    stack.columns[name] = _in_common_order(pa.concat_arrays(columns), pieces)
 
 
 def _as_text(column: pa.Array, name: str) -> pa.Array:
     """Text holds any file's values exactly. Whole numbers are spelt as codes are."""
     if pa.types.is_nested(column.type):
         raise SteelyardError(f"Column '{name}' holds lists in some files, so it cannot be stacked.")
-    if not pa.types.is_floating(column.type):
-        return column.cast(pa.string())
-    column = column.cast(pa.float64())
-    is_whole = pc.and_(pc.equal(pc.floor(column), column), pc.less(pc.abs(column), float(_EXACT)))
-    digits = pc.if_else(is_whole, column, 0.0).cast(pa.int64()).cast(pa.string())
-    return pc.if_else(is_whole, digits, column.cast(pa.string()))
+    return as_text(column)
+
+
+def _in_common_order(column: pa.Array, pieces: Pieces) -> pa.Array:
+    """Ordered categories keep the fullest order, which the others must agree with."""
+    orders = [(order_of(table.columns[name]), table.origin) for table, name in pieces]
+    fullest, origin = max(orders, key=lambda pair: len(pair[0]))
+    if not fullest:
+        return column
+    ordered = with_order(column, fullest)
+    agree = all(order == [label for label in fullest if label in order] for order, _ in orders)
+    if not (agree and order_of(ordered)):
+        raise SteelyardError(
+            f"Column '{pieces[0][1]}' has the ordered categories {listing(fullest)} in {origin}, "
+            "but other categories or another order elsewhere. Give it the same in every file, or "
+            "save it as text."
+        )
+    return ordered
 
 
 def _value_labels(pieces: Pieces, notes: list[str]) -> dict[str, str]:

@@ -15,7 +15,7 @@ from steelyard.methods.sampling.codes import Categories
 from steelyard.schemas.recipe import Recipe
 from steelyard.schemas.sample_design import STATUSES
 from steelyard.store.database import Database
-from steelyard.store.restoring import stored_controls, stored_weights
+from steelyard.store.restoring import stored_controls, stored_orders, stored_weights
 
 
 class Evidence:
@@ -42,7 +42,8 @@ class Evidence:
             labels = self.run.execute(
                 "SELECT code, label FROM value_labels WHERE name = $name", name=column
             )
-            self._categories[column] = as_categories(whole(values), dict(labels.fetchall()), ())
+            named, order = dict(labels.fetchall()), stored_orders(self.run).get(column, ())
+            self._categories[column] = as_categories(whole(values), named, (), order)
         return self._categories[column]
 
     def numbers(self, column: str) -> Vector:

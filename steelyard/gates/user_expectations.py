@@ -1,11 +1,13 @@
 """The expectations that users write into their recipes."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import pandas as pd
 import pyarrow as pa
 
 from steelyard.errors import SteelyardError
+from steelyard.files.cleaning.column_types import with_order
 from steelyard.files.cleaning.columns import Columns, condition
 from steelyard.files.cleaning.values import plain
 from steelyard.files.sql import quoted
@@ -16,6 +18,7 @@ from steelyard.schemas.checks import ExpectationSettings
 from steelyard.schemas.recipe import ESTIMATES, INPUT
 from steelyard.schemas.sources import SourceSettings
 from steelyard.store.database import Database, Row
+from steelyard.store.restoring import stored_orders
 
 _SUBJECT = "_unit"
 _CONDITION = "`row_condition`"
@@ -72,7 +75,11 @@ def _rows(run: Database, settings: ExpectationSettings) -> Table:
     table = Table(origin, list(columns), columns, stored.num_rows, value_labels=dict(labels))
     if not (chosen := settings.row_condition()):
         return table
-    met = Columns(table, SourceSettings(), []).evaluate(chosen.sql, _CONDITION)
+    orders = stored_orders(run) if settings.stage != ESTIMATES else {}
+    ordered = {name: with_order(column, orders.get(name, ())) for name, column in columns.items()}
+    met = Columns(replace(table, columns=ordered), SourceSettings(), []).evaluate(
+        chosen.sql, _CONDITION
+    )
     return table.keeping(condition(met, _CONDITION))
 
 

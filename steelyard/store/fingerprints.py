@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from steelyard.files.cleaning.sample import AS_NUMBER, Sample
 from steelyard.methods.calibration.controls import Control
-from steelyard.methods.sampling.codes import folded
+from steelyard.methods.sampling.codes import folded, natural_key
 from steelyard.methods.sampling.fieldwork import readings
 from steelyard.methods.version import METHODS_VERSION
 from steelyard.schemas.model import Model
@@ -34,6 +34,8 @@ def column_hashes(sample: Sample) -> dict[str, str]:
         else:
             found = sample.categories(name)
             labels = digest(found.labels, dict(found.value_labels), sorted(found.missing))
+            if list(found.order) != sorted(found.order, key=natural_key):
+                labels = digest(labels, found.order)
             values = found.codes.astype(float)
         content = np.nan_to_num(values + 0.0, nan=np.inf).astype("<f8").tobytes()
         hashes[name] = digest(labels, hashlib.sha256(content).hexdigest())

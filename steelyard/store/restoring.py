@@ -77,6 +77,14 @@ def _source(run: Database, header: list[str]) -> Table:
     return source
 
 
+def stored_orders(run: Database) -> dict[str, list[str]]:
+    """The ordered categories of the sample's columns. Format 1 has none."""
+    if run.value("SELECT version FROM format") == 1:
+        return {}
+    sql = "SELECT name, list(code ORDER BY position) FROM category_orders GROUP BY name"
+    return dict(run.execute(sql).fetchall())
+
+
 def stored_inputs(run: Database, recipe: Recipe) -> Inputs:
     data = run.table("SELECT * EXCLUDE (_unit) FROM sample ORDER BY _unit")
     labels: dict[str, dict[str, str]] = defaultdict(dict)
@@ -87,7 +95,7 @@ def stored_inputs(run: Database, recipe: Recipe) -> Inputs:
         run.execute("SELECT name, list(code) FROM missing_codes GROUP BY name").fetchall()
     )
     source = _source(run, data.column_names)
-    sample = Sample(recipe.design.id, columns, dict(labels), source, missing)
+    sample = Sample(recipe.design.id, columns, dict(labels), source, missing, stored_orders(run))
     return Inputs(sample, stored_controls(run), panel=stored_panel(run, recipe))
 
 

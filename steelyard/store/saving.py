@@ -55,6 +55,8 @@ def save_sample(run: Database, sample: Sample, status: Status) -> None:
         )
     for name, codes in sample.missing.items():
         run.insert_rows("missing_codes", [{"code": code} for code in codes], name=name)
+    for name, order in sample.orders.items():
+        run.insert("category_orders", {"position": _numbered(len(order)), "code": order}, name=name)
     assert sample.source
     rows = sample.source.row_numbers()
     statuses = pa.DictionaryArray.from_arrays(status.codes.astype(np.int8), STATUSES)
@@ -77,6 +79,8 @@ def copy_sample(run: Database, source: Path) -> None:
         run.execute("CREATE TABLE sample AS FROM other.sample")
         for table in _SAMPLE_TABLES:
             run.execute(f"INSERT INTO {table} BY NAME FROM other.{table}")
+        if run.value("SELECT version FROM other.format") > 1:
+            run.execute("INSERT INTO category_orders FROM other.category_orders")
         run.execute("INSERT INTO inputs FROM other.inputs WHERE role = 'sample'")
         run.execute("INSERT INTO notes FROM other.notes WHERE source = 'sample'")
 

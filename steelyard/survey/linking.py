@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from steelyard.errors import SteelyardError, counted, listing
+from steelyard.files.cleaning.column_types import with_order
 from steelyard.files.cleaning.columns import Columns
 from steelyard.files.cleaning.expressions import columns_in
 from steelyard.files.cleaning.matching import distinct_rows, find_rows, repeated_rows
@@ -91,6 +92,9 @@ def with_carried(recipe: Recipe, table: Table, previous: Weighting | None) -> Ta
         new: _typed(_taken(before.columns[old], rows), old.casefold() in derived)
         for new, old in names.items()
     }
+    for new, old in names.items():
+        if order := before.orders.get(old):
+            columns[new] = with_order(plain(_taken(before.columns[old], rows)), order)
     return replace(
         table,
         columns=table.columns | columns,

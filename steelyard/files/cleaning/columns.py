@@ -9,12 +9,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from steelyard.errors import SteelyardError, counted, listing, suggestion
-from steelyard.files.cleaning.expressions import columns_in, compared_texts, evaluate
+from steelyard.files.cleaning.column_types import order_of
+from steelyard.files.cleaning.evaluation import Evaluation
+from steelyard.files.cleaning.expression_limits import Limits
+from steelyard.files.cleaning.expressions import columns_in
 from steelyard.files.cleaning.notation import settle
+from steelyard.files.cleaning.operands import Operand
 from steelyard.files.cleaning.spellings import spelt_alike
 from steelyard.files.cleaning.values import (
+    as_spelt,
     is_blank,
-    is_text,
+    is_ordered,
     label_of,
     parse_numbers,
     plain,
@@ -27,8 +32,6 @@ from steelyard.schemas.sources import SourceSettings
 
 _ELSE = re.compile(r"\belse\b", re.IGNORECASE)
 _HANDLES_BLANKS = re.compile(r"\bis\s+(not\s+)?null|isnull|notnull|coalesce|ifnull", re.IGNORECASE)
-_FEW_CODES = 60
-_DATE = re.compile(r"\d{4}-\d\d")
 
 
 def _without_codes(column: pa.Array, codes: Sequence[str], labels: dict[str, str]) -> pa.Array:
@@ -36,8 +39,9 @@ def _without_codes(column: pa.Array, codes: Sequence[str], labels: dict[str, str
         return column
     keys = {folded(code) for code in codes}
     keys |= {folded(code) for code, label in labels.items() if folded(label) in keys}
-    found = [v for v in column.unique().drop_null().to_pylist() if folded(label_of(v)) in keys]
-    return pc.if_else(pc.is_in(column, pa.array(found, column.type)), None, column)
+    distinct = column.unique().drop_null()
+    listed = [folded(label_of(value)) in keys for value in as_spelt(distinct).to_pylist()]
+    return pc.if_else(pc.is_in(column, distinct.filter(pa.array(listed, pa.bool_()))), None, column)
 
 
 class Columns:
@@ -45,6 +49,7 @@ class Columns:
 
     def __init__(self, table: Table, settings: SourceSettings, numeric: Sequence[str]) -> None:
         self.table = table
+        self.limits = Limits.of(table)
         self.notes: list[str] = []
         self.derived: dict[str, pa.Array | None] = {}
         by_column = settings.missing if isinstance(settings.missing, dict) else {}
@@ -81,7 +86,7 @@ class Columns:
             raise SteelyardError(f"{table.origin} has no column '{name}'.{hint}")
         return table.header[position]
 
-    def _derived(self, name: str) -> pa.Array | None:
+    def _as_derived(self, name: str) -> pa.Array | None:
         names = list(self.derived)
         position = find_column(name, names, "`derive`")
         if position is None or (names[position] != name and name in self.table.header):
@@ -89,6 +94,15 @@ class Columns:
         if (column := self.derived[names[position]]) is None:
             raise SteelyardError  # Deriving it failed, and that has been reported.
         return column
+
+    def _derived(self, name: str) -> pa.Array | None:
+        column = self._as_derived(name)
+        return plain(column) if column is not None and is_ordered(column) else column
+
+    def order(self, name: str) -> list[str]:
+        """The column's categories from lowest to highest, if it has an order of its own."""
+        column = self._as_derived(name)
+        return order_of(self.table.columns[self._name(name)] if column is None else column)
 
     def labels(self, name: str) -> dict[str, str]:
         return (
@@ -145,43 +159,26 @@ class Columns:
             )
         return to_numbers(self.table, name, self.values(name))
 
-    def _operand(self, name: str) -> pa.Array:
-        values = self.values(name)
-        if is_text(values) and self._derived(name) is None and parse_numbers(values)[1].any():
-            return _without_codes(plain(self.codes(name)), self.no_outcome(name), self.labels(name))
-        return values
+    def _operand(self, name: str) -> Operand:
+        values, labels, decimal = self.values(name), self.labels(name), self.notations[0].decimal
+        operand = Operand(name, values, None, labels, self.order(name), decimal)
+        if self._derived(name) is None and operand.kind == "text":
+            operand.written = _without_codes(plain(self.codes(name)), self.no_outcome(name), labels)
+        return operand
 
     def evaluate(self, expression: str, user: str) -> pa.Array:
-        names = columns_in(expression, user)
-        columns, labels = (
-            {name: read(name) for name in names} for read in (self._operand, self.labels)
-        )
-        for name, text, by_order in compared_texts(expression):
-            if is_text(columns[name]) and not labels[name]:
-                self._check_comparison(name, columns[name], text, by_order, user)
-        result = evaluate(expression, columns, labels, self.table.size, user)
+        operands = {name: self._operand(name) for name in columns_in(expression, user)}
+        result, notes = Evaluation(expression, operands, self.table, self.limits, user).result()
+        self.limits.check_size(result, [c for c in self.derived.values() if c is not None], user)
+        self.notes += notes
         if _ELSE.search(expression) and not _HANDLES_BLANKS.search(expression):
-            for name, column in columns.items():
-                if count := int((is_blank(column) & ~is_blank(result)).sum()):
+            for name, operand in operands.items():
+                if count := int((is_blank(operand.column) & ~is_blank(result)).sum()):
                     self.notes.append(
                         f"{user} gives a value to {counted(count, 'row')} with no '{name}'. "
                         f"If ELSE should not take those, begin with WHEN {name} IS NULL THEN NULL."
                     )
         return result
-
-    def _check_comparison(
-        self, name: str, column: pa.Array, text: str, by_order: bool, user: str
-    ) -> None:
-        held = column.drop_null().unique().to_pylist()
-        if not by_order and text not in held and parse_numbers(column)[1].any():
-            # Among many values, the nearest could be a unit's own.
-            hint = suggestion(text, held) if len(held) <= _FEW_CODES else ""
-            self.notes.append(f"{user} looks for '{text}', which '{name}' never holds.{hint}")
-        if by_order and _DATE.match(text) and (other := [v for v in held if not _DATE.match(v)]):
-            raise SteelyardError(
-                f"{user} would compare dates such as '{other[0]}' letter by letter. Convert the "
-                f"column first, as in strptime({name}, '%d/%m/%Y')."
-            )
 
     def derive(self, name: str, expression: str, user: str) -> None:
         result = None

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from steelyard.errors import Problems, SteelyardError, listing
-from steelyard.files.cleaning.values import flags, is_text, label_of, to_codes
+from steelyard.files.cleaning.values import as_spelt, as_text, flags, is_text, label_of, to_codes
 from steelyard.files.table import Table
 from steelyard.methods.arrays import combine
 from steelyard.methods.sampling.codes import names_a_total
@@ -37,7 +37,10 @@ def as_ids(table: Table, name: str, column: pa.Array) -> pa.Array:
                 f"The ids in column '{name}' of {table.origin} are stored as floating-point "
                 "numbers too long to keep all their digits. Save the column as text."
             )
-    return pa.array([None if v is None else label_of(v) for v in column.to_pylist()], pa.string())
+        if pc.all(pc.equal(pc.floor(column), column)).as_py():
+            return as_text(column)
+    values = as_spelt(column).to_pylist()
+    return pa.array([None if value is None else label_of(value) for value in values], pa.string())
 
 
 def as_part_of_ids(table: Table, name: str, column: pa.Array) -> pa.Array:

@@ -40,6 +40,8 @@ class Sample(Units):
     """Where the units came from, for messages. It holds no data."""
     missing: dict[str, list[str]] = field(default_factory=dict)
     """For each column of codes, those that mean no value if it is an outcome."""
+    orders: dict[str, list[str]] = field(default_factory=dict)
+    """For ordered categories, all of them from lowest to highest, even those that no unit has."""
     _categories: dict[str, Categories] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -65,7 +67,8 @@ class Sample(Units):
     def categories(self, column: str) -> Categories:
         if column not in self._categories:
             labels, missing = self.value_labels.get(column, {}), self.missing.get(column, ())
-            self._categories[column] = as_categories(self.column(column), labels, missing)
+            order = self.orders.get(column, ())
+            self._categories[column] = as_categories(self.column(column), labels, missing, order)
         return self._categories[column]
 
     def numbers(self, column: str) -> Vector:
@@ -126,7 +129,7 @@ def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> tuple[Samp
             return as_part_of_ids(table, name, plain(found.codes(name)))
         if role == "either" and not parse_numbers(values := found.values(name))[1].any():
             return without_loss(values, any(name in e.tested() for e in on_text))
-        return to_codes(found.codes(name))
+        return to_codes(found.codes(name), found.order(name))
 
     work = {name: (name, "either") for name in recipe.expectation_columns()}
     work |= {name: (name, "codes") for name in coded}
@@ -140,6 +143,9 @@ def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> tuple[Samp
                 sample.columns[key] = future.result()
     for name in (n for n in [*coded, *recipe.expectation_columns()] if n in sample.columns):
         sample.value_labels[name], sample.missing[name] = found.labels(name), found.no_outcome(name)
+        is_codes = name not in id_columns and pa.types.is_dictionary(sample.columns[name].type)
+        if is_codes and (order := found.order(name)):
+            sample.orders[name] = order
     with problems.collect():
         _check_names(sample.columns)
     if not set(id_columns) <= set(sample.columns):

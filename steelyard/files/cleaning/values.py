@@ -4,14 +4,16 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from steelyard.errors import SteelyardError, listing
-from steelyard.files.table import Table, whole
+from steelyard.files.table import Table
 from steelyard.methods.arrays import Mask, Vector
 from steelyard.methods.sampling.codes import Categories, natural_key
+
+EXACT = float(2**53)
+"""From here on, floating point lacks some whole numbers."""
 
 _NOT_A_VALUE = ["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "<NA>"]
 _NOT_A_VALUE += [":", "..", "...", "#NULL!", "NAN", "na", "n.a."]
@@ -47,11 +49,39 @@ def is_blank(column: pa.Array) -> Mask:
     return blank | flags(pc.utf8_is_space(column)) if is_text(column) else blank
 
 
-def from_series(series: pd.Series) -> pa.Array:
-    try:
-        return whole(pa.array(series, from_pandas=True))
-    except (pa.ArrowException, OverflowError):
-        return pa.array([None if pd.isna(v) else label_of(v) for v in series], pa.string())
+def without_placeholders(text: pa.Array) -> pa.Array:
+    """Among numbers and dates, `NA` and the like are blanks."""
+    return without(text, _NOT_A_VALUE)
+
+
+def is_ordered(column: pa.Array) -> bool:
+    return bool(pa.types.is_dictionary(column.type) and column.type.ordered)
+
+
+def as_spelt(column: pa.Array) -> pa.Array:
+    """Single precision as the decimals that were typed: 1.1, and not 1.100000023841858."""
+    if not pa.types.is_float32(column.type):
+        return column
+    encoded = column.dictionary_encode()
+    exact = encoded.dictionary.cast(pa.float64())
+    spelt = encoded.dictionary.cast(pa.string()).cast(pa.float64())
+    return pc.if_else(pc.equal(pc.floor(exact), exact), exact, spelt).take(encoded.indices)
+
+
+def as_text(column: pa.Array) -> pa.Array:
+    """Numbers and dates as a text file would hold them. A whole number has no point."""
+    if pa.types.is_floating(column.type):
+        column = as_spelt(column).cast(pa.float64())
+        is_whole = pc.and_(pc.equal(pc.floor(column), column), pc.less(pc.abs(column), EXACT))
+        digits = pc.if_else(is_whole, column, 0.0).cast(pa.int64()).cast(pa.string())
+        if pc.all(is_whole).as_py() and not column.null_count:
+            return digits
+        return pc.if_else(is_whole, digits, column.cast(pa.string()))
+    text = column.cast(pa.string())
+    if pa.types.is_timestamp(column.type) or pa.types.is_time(column.type):
+        text = pc.replace_substring_regex(text, r"\.0+($|[Z+-])", r"\1")
+        return pc.replace_substring_regex(text, r"([+-]\d\d)(\d\d)$", r"\1:\2")
+    return text
 
 
 def flags(column: pa.Array) -> Mask:
@@ -65,7 +95,7 @@ def parse_numbers(column: pa.Array) -> tuple[Vector, Mask]:
         try:
             column = column.cast(pa.float64())
         except pa.ArrowInvalid:
-            column = without(column, _NOT_A_VALUE)
+            column = without_placeholders(column)
             for word, number in (("true", "1"), ("false", "0")):
                 column = pc.if_else(pc.equal(pc.utf8_lower(column), word), number, column)
             wrong = flags(pc.invert(pc.match_substring_regex(column, _NUMBER)))
@@ -110,12 +140,19 @@ def label_of(value: object) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
-def to_codes(column: pa.Array) -> pa.DictionaryArray:
-    """The column as labels in natural order. `NA` is a label, unless all others are numbers."""
+def to_codes(column: pa.Array, order: Sequence[str] = ()) -> pa.DictionaryArray:
+    """The column as labels, in `order` or else in natural order.
+
+    `NA` is a label, unless all others are numbers.
+    """
+    if order:
+        return in_own_order(plain(column), order)
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
     if pa.types.is_nested(column.type):
         column = pa.array([None if v is None else str(v) for v in column.to_pylist()], pa.string())
     encoded = column.dictionary_encode()
-    distinct = plain(encoded.dictionary)
+    distinct = as_spelt(plain(encoded.dictionary))
     labels = [None if value is None else label_of(value) for value in distinct.to_pylist()]
     if is_text(distinct):
         short = [label and _WHOLE_WITH_POINT.sub(r"\1", label) for label in labels]
@@ -124,6 +161,13 @@ def to_codes(column: pa.Array) -> pa.DictionaryArray:
             labels = short if len(set(short)) == len(set(labels)) else labels
             labels = [None if np.isnan(v) else t for t, v in zip(labels, values, strict=True)]
     return _in_order(encoded, labels)
+
+
+def in_own_order(text: pa.Array, order: Sequence[str]) -> pa.DictionaryArray:
+    """Its labels are those of `order` that occur."""
+    labels = pa.array(order, pa.string())
+    labels = labels.filter(pc.is_in(labels, text.unique()))
+    return pa.DictionaryArray.from_arrays(pc.index_in(text, labels), labels)
 
 
 def in_natural_order(column: pa.Array) -> pa.DictionaryArray:
@@ -144,9 +188,12 @@ def _in_order(encoded: pa.DictionaryArray, labels: list[str | None]) -> pa.Dicti
 
 
 def as_categories(
-    column: pa.Array, value_labels: dict[str, str], missing: Sequence[str] = ()
+    column: pa.Array,
+    value_labels: dict[str, str],
+    missing: Sequence[str] = (),
+    order: Sequence[str] = (),
 ) -> Categories:
     if not pa.types.is_dictionary(column.type):
-        column = in_natural_order(column)
+        column = in_own_order(column, order) if order else in_natural_order(column)
     codes = pc.fill_null(column.indices, -1).to_numpy()
-    return Categories(codes, column.dictionary.to_pylist(), value_labels, missing)
+    return Categories(codes, column.dictionary.to_pylist(), value_labels, missing, order)

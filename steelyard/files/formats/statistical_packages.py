@@ -1,28 +1,79 @@
 """The files of SPSS, Stata and SAS."""
 
+import codecs
+import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyreadstat
 
 from steelyard.errors import SteelyardError
-from steelyard.files.cleaning.values import from_series, label_of
+from steelyard.files.cleaning.column_types import from_series
+from steelyard.files.cleaning.values import is_text, label_of
+from steelyard.files.formats.package_dates import as_dates, counted_in
 from steelyard.files.table import Table, Wanted, check_rows
 from steelyard.schemas.sources import SourceSettings
 
-READERS = {
-    "SPSS": pyreadstat.read_sav,
-    "Stata": pyreadstat.read_dta,
-    "SAS": pyreadstat.read_sas7bdat,
-    "SAS transport": pyreadstat.read_xport,
-}
 _CARD = 80
+_FAILURES = (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeDecodeError)
+_ABOUT_TEXT = re.compile("encod|character set|byte sequence|convert string", re.IGNORECASE)
+_ICONV_NAMES = {
+    "mac-roman": "MACINTOSH",
+    "mac-latin2": "MAC-CENTRALEUROPE",
+    "mac-iceland": "MAC-IS",
+    "utf-8-sig": "UTF-8",
+    "shift_jis_2004": "SHIFT_JISX0213",
+    "euc_jis_2004": "EUC-JISX0213",
+}
+
+
+def _for_iconv(encoding: str) -> str:
+    """The recipe names an encoding as Python does, and ReadStat as the system's iconv does."""
+    name = codecs.lookup(encoding).name
+    respelt = re.sub(r"^iso(?=\d)", "iso-", name.replace("_", "-"))
+    return _ICONV_NAMES.get(name, respelt).upper()
+
+
+def _reader(read: Any) -> Any:
+    def read_in(path: str, encoding: str | None = None, **options: Any) -> Any:
+        named = encoding and _for_iconv(encoding)
+        return read(path, encoding=named, disable_datetime_conversion=True, **options)
+
+    return read_in
+
+
+READERS = {
+    "SPSS": _reader(pyreadstat.read_sav),
+    "Stata": _reader(pyreadstat.read_dta),
+    "SAS": _reader(pyreadstat.read_sas7bdat),
+    "SAS transport": _reader(pyreadstat.read_xport),
+}
+"""Each takes pyreadstat's options, and leaves dates as counts."""
 
 
 def _code(value: Any, tags: list[str]) -> str:
     """Stata and SAS mark their special missing values by a letter, and write them .a."""
     return f".{value}" if value in tags else label_of(value).strip()
+
+
+def _refusal(error: Exception, origin: str, package: str, encoding: str | None) -> SteelyardError:
+    if not (isinstance(error, UnicodeDecodeError) or _ABOUT_TEXT.search(str(error))):
+        return SteelyardError(
+            f"{origin} is damaged, or is not a {package} file; get or export it again."
+        )
+    if encoding:
+        return SteelyardError(
+            f"The text in {origin} cannot be decoded as {encoding}. Give another `encoding`; "
+            "latin1 reads any file, but garbles letters from other alphabets."
+        )
+    return SteelyardError(
+        f"The text in {origin} cannot be decoded. Give its `encoding`, such as cp1252, gb18030 or "
+        "shift_jis."
+    )
 
 
 def read_package(path: Path, package: str, settings: SourceSettings, wanted: Wanted) -> Table:
@@ -39,28 +90,43 @@ def read_package(path: Path, package: str, settings: SourceSettings, wanted: Wan
         check_rows(about.number_rows or 0, origin)
         names = [header[position] for position in wanted.choose(header, origin)] or header[:1]
         frame, about = read(str(path), usecols=names, **options)
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeDecodeError) as error:
-        if isinstance(error, UnicodeDecodeError) or "encoding" in str(error):
-            raise SteelyardError(
-                f"The text in {origin} cannot be decoded. Give its `encoding`, such as cp1252."
-            ) from None
-        raise SteelyardError(
-            f"{origin} is damaged, or is not a {package} file; get or export it again."
-        ) from None
+    except _FAILURES as error:
+        raise _refusal(error, origin, package, settings.encoding) from None
     table = Table(origin, header, {}, len(frame))
     for name in names:
-        values, tags = frame[name], about.missing_user_values.get(name, [])
-        if tags:
-            table.columns[name] = pa.array(
-                [None if v is None or v != v else _code(v, tags) for v in values], pa.string()
-            )
-        else:
-            table.columns[name] = from_series(values)
-        ranges = about.missing_ranges.get(name, [])
-        found = values.dropna().unique().tolist() if ranges else []
-        missing = [v for v in found if any(r["lo"] <= v <= r["hi"] for r in ranges)]
-        if codes := [_code(value, tags) for value in (*tags, *missing)]:
-            table.user_missing[name] = codes
-        if labels := about.variable_value_labels.get(name):
-            table.value_labels[name] = {_code(code, tags): text for code, text in labels.items()}
+        _add_column(table, name, frame[name], about, package)
     return table
+
+
+def _add_column(table: Table, name: str, values: pd.Series, about: Any, package: str) -> None:
+    tags, ranges = about.missing_user_values.get(name, []), about.missing_ranges.get(name, [])
+    found = values.dropna().unique().tolist() if ranges else []
+    missing = [v for v in found if any(r["lo"] <= v <= r["hi"] for r in ranges)]
+    is_string = about.readstat_variable_types.get(name) == "string"
+    is_single = about.readstat_variable_types.get(name) == "float"
+    if not is_string and (unit := counted_in(package, about.original_variable_types.get(name))):
+        counts = values.mask(values.isin([*tags, *missing])).astype(float)
+        table.columns[name] = column = as_dates(from_series(counts), unit, package)
+        if pa.types.is_floating(column.type) or (is_text(column) and _is_far(column)):
+            table.notes.append(f"{table.origin}: '{name}' has dates outside the years 1 to 9999.")
+        return
+    if tags:
+        rows, distinct = pd.factorize(values)
+        spelt = (
+            float(str(np.float32(v))) if is_single and v not in tags and v % 1 else v
+            for v in distinct
+        )
+        labels = pa.array([_code(value, tags) for value in spelt], pa.string())
+        table.columns[name] = labels.take(pa.array(rows, mask=rows < 0))
+    elif is_single and (values.astype(float) % 1).any():
+        table.columns[name] = from_series(values.astype(np.float32))
+    else:
+        table.columns[name] = from_series(values)
+    if codes := [_code(value, tags) for value in (*tags, *missing)]:
+        table.user_missing[name] = codes
+    if named := about.variable_value_labels.get(name):
+        table.value_labels[name] = {_code(code, tags): text for code, text in named.items()}
+
+
+def _is_far(dates: pa.Array) -> bool:
+    return bool(pc.any(pc.match_substring_regex(dates, r"^(-|0000|\d{5})")).as_py())

@@ -18,15 +18,18 @@ _TOTAL = re.compile(
     r"(grand |sub-?)?(totals?|totale|totaal|totalt|insgesamt|gesamt|zusammen|summe|ensemble)\b"
     r"|(all|alle|both|sum)( ages| sexes| genders| persons| regions| areas)?$"
 )
+_MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)t?(\d\d:\d\d:\d\d)(?:\.0+)?", re.ASCII)
 _BOOLEANS = {"true": "1", "false": "0"}
 
 
 def folded(label: str) -> str:
-    """The label without its differences of case, spacing, Unicode form and numeric spelling."""
+    """The label without differences of case, spacing, Unicode form, and number or date format."""
     text = "".join(unicodedata.normalize("NFKC", label).casefold().split())
     if number := _NUMBER.fullmatch(text):
         sign, whole, fraction = number.groups()
         return sign.strip("+") + whole + (f".{fraction}" if fraction else "")
+    if moment := _MOMENT.fullmatch(text):
+        return moment[1] + moment[2].removeprefix("00:00:00")
     return _BOOLEANS.get(text, text)
 
 
@@ -49,11 +52,13 @@ class Categories:
     codes: Index
     """Each unit's position in `labels`, or -1 where it is blank."""
     labels: Sequence[str]
-    """In natural order."""
+    """In `order`, or else in natural order."""
     value_labels: Mapping[str, str] = field(default_factory=dict)
     """The names that a statistical package gave to the codes."""
     missing: Sequence[str] = ()
     """The codes that mean no value where the column is an outcome."""
+    order: Sequence[str] = ()
+    """For ordered categories, all of them from lowest to highest, even those that no unit has."""
 
     @cached_property
     def _positions(self) -> dict[str, int]:
@@ -96,6 +101,13 @@ class Categories:
 
     def order_with(self, codes: Sequence[str]) -> list[str]:
         """The labels in their order, and among them other codes, whatever their spelling."""
+        if self.order:
+            places = {folded(label): place for place, label in enumerate(self.order)}
+            places |= {label: place for place, label in enumerate(self.order)}
+            every = sorted({*self.labels, *codes}, key=natural_key)
+            return sorted(
+                every, key=lambda c: places.get(c, places.get(folded(c), len(self.order)))
+            )
 
         def plain(code: str) -> tuple[float, list[str | int], str]:
             return natural_key(folded(code))

@@ -69,8 +69,10 @@ class Collapsed:
 
 
 def _ordering(
-    column: str, codes: list[str], rule: CollapseSettings, user: str
+    column: str, own: Categories, codes: list[str], rule: CollapseSettings, user: str
 ) -> Callable[[str], Any]:
+    if column not in rule.order and own.order:
+        return {code: place for place, code in enumerate(own.order_with(codes))}.__getitem__
     if column not in rule.order:
         return natural_key
     found = Categories(np.zeros(0, dtype=int), codes).find(rule.order[column])
@@ -97,7 +99,8 @@ def collapse(
     """
     columns = crossing.columns
     orders = [
-        _ordering(c, sorted({k[n] for k in codes}), rule, user) for n, c in enumerate(columns)
+        _ordering(column, crossing.categories[n], sorted({key[n] for key in codes}), rule, user)
+        for n, column in enumerate(columns)
     ]
     labels = [
         ", ".join(map("=".join, zip(columns, key, strict=True))) or "all units" for key in codes
