@@ -278,6 +278,11 @@ def test_a_zoned_time_keeps_its_own_clock_and_its_instant():
         assert value("t >= '2026-11-01' AND t < '2026-10-31 23:00+00'", t=t) == [True]
 
 
+def test_times_of_several_zones_each_keep_their_clock():
+    times = [pd.Timestamp("2026-11-01 09:00", tz=zone) for zone in ("UTC", "Australia/Sydney")]
+    assert value("hour(t)", t=times) == [9, 9]
+
+
 def test_single_precision_equals_its_spelling(tmp_path):
     codes = np.float32([1.1, 2.3, 9.9])
     pd.DataFrame({"c": codes}).to_stata(tmp_path / "c.dta")

@@ -42,9 +42,14 @@ def from_series(series: pd.Series) -> pa.Array:
         categories = from_series(series.cat.categories.to_series())
         return _categories(categories, pa.array(codes, mask=codes < 0), series.cat.ordered)
     try:
-        return typed(pa.array(series, from_pandas=True))
+        column = whole(pa.array(series, from_pandas=True))
     except (pa.ArrowException, OverflowError):
         return _spelt_by_pandas(series)
+    if series.dtype == object and pa.types.is_timestamp(column.type):
+        # Arrow would move times of several zones into the first one's.
+        zones = {str(getattr(value, "tzinfo", None)) for value in series.dropna()}
+        return typed(column) if len(zones) < 2 else _spelt_by_pandas(series)
+    return typed(column)
 
 
 def _spelt_by_pandas(series: pd.Series) -> pa.Array:
@@ -56,7 +61,7 @@ def _spelt_by_pandas(series: pd.Series) -> pa.Array:
 
 
 def _categories(categories: pa.Array, rows: pa.Array, ordered: bool) -> pa.Array:
-    if not ordered:
+    if not ordered or pa.types.is_boolean(categories.type):
         return categories.take(rows)
     spelt = as_spelt(plain(categories)).to_pylist()
     labels = pa.array([None if value is None else label_of(value) for value in spelt], pa.string())
