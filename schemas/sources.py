@@ -13,6 +13,7 @@ from pydantic import (
     model_validator,
 )
 
+from steelyard.schemas.cycles import filled_in
 from steelyard.schemas.model import Model, Text, Texts, as_list
 from steelyard.schemas.replicate_columns import ControlReplicateSettings
 
@@ -44,8 +45,31 @@ def _in_order(ends: tuple[int, int]) -> tuple[int, int]:
     return ends
 
 
+def _as_rows(value: Any) -> Any:
+    if not isinstance(value, list | tuple) or len(value) != 2 or bool in map(type, value):
+        raise ValueError("give the first and the last row, as in [8, 27]")
+    return value
+
+
+def _downwards(rows: tuple[int, int]) -> tuple[int, int]:
+    if not 1 <= rows[0] <= rows[1]:
+        raise ValueError("give the first row and then the last, counting from 1")
+    return rows
+
+
+def _as_count(value: Any) -> Any:
+    if isinstance(value, bool | list | tuple):
+        raise ValueError("give one whole number")
+    return value
+
+
+_Place = Annotated[int, Field(le=10**9)]
+_Count = Annotated[_Place, Field(ge=0), BeforeValidator(_as_count)]
+_Rows = Annotated[tuple[_Place, _Place], BeforeValidator(_as_rows), AfterValidator(_downwards)]
 _Ends = Annotated[
-    tuple[int, int], BeforeValidator(_as_ends, int | tuple[int, int]), AfterValidator(_in_order)
+    tuple[_Place, _Place],
+    BeforeValidator(_as_ends, int | tuple[int, int]),
+    AfterValidator(_in_order),
 ]
 _Paths = Annotated[tuple[Text, ...], BeforeValidator(_as_paths, str | list[str])]
 
@@ -58,11 +82,15 @@ class SourceSettings(Model):
 
     file: str | tuple[str, ...] | None = None
     sheet: Text | None = None
-    """The sheet of a workbook."""
+    """The sheet of a workbook. `{cycle}`, `{year}` and `{month}` are filled in."""
     table: Text | None = None
-    """The table of a DuckDB file."""
-    header_row: Annotated[int, Field(ge=1)] | None = None
-    """The row that holds the columns' names."""
+    """The table of a DuckDB file, or the file in a zip archive. Filled in as `sheet` is."""
+    header_row: _Count | None = None
+    """The row that holds the columns' names. With 0, they are column_1, column_2 and so on."""
+    skip_rows: _Count | None = None
+    """How many rows below the header are no data."""
+    rows: _Rows | None = None
+    """The first and the last row of one of several tables, as a spreadsheet numbers them."""
     encoding: Text | None = None
     delimiter: Literal[",", ";", "|", "tab"] | None = None
     decimal: Literal["point", "comma"] | None = None
@@ -79,6 +107,10 @@ class SourceSettings(Model):
         except (LookupError, ValueError, TypeError):
             raise ValueError(f"'{name}' is not an encoding, such as utf-8 or cp1250") from None
         return name
+
+    def for_cycle(self, cycle: str) -> Self:
+        names = {key: getattr(self, key) for key in self.given("sheet", "table")}
+        return self.model_copy(update={key: filled_in(n, cycle) for key, n in names.items()})
 
 
 class SampleSettings(SourceSettings):
@@ -103,7 +135,7 @@ class SampleSettings(SourceSettings):
     @model_validator(mode="after")
     def _fixed_width_has_no_delimiter(self) -> Self:
         if self.positions:
-            self.refuse_keys("does not apply with `positions`", "delimiter", "sheet", "table")
+            self.refuse_keys("does not apply with `positions`", "delimiter", "sheet")
         return self
 
 
@@ -114,10 +146,15 @@ class ControlsSettings(SourceSettings):
     """The path, relative to the recipe. `{cycle}`, `{year}` and `{month}` are filled in."""
     rename: dict[Text, Text] = {}
     """New names for columns. The third column may also be called column_3."""
+    fill_down: Texts | None = None
+    """Columns in which a label, written once, covers the blank cells below it."""
     total: Text | None = None
     """The column of totals, with `{cycle}`, `{year}` and `{month}` filled in. Default: total."""
     across: Literal["cycle"] | dict[Text, Texts] | None = None
-    """Periods across the columns; or a new column's name, and the columns that are its codes."""
+    """Periods across the columns; or a new column's name, and the columns that are its codes.
+
+    `first..last` stands for those columns and all between them.
+    """
     derive: dict[Text, Text] = {}
     where: Text | None = None
     """A DuckDB condition that the rows to keep must meet."""
@@ -127,6 +164,8 @@ class ControlsSettings(SourceSettings):
     """The rows hold no totals, although one happens to equal the sum of others."""
     flags: bool = False
     """Letters after a number are flags, as in Eurostat's `78115 b`."""
+    zero: Texts = ()
+    """Signs that stand for a total of 0, such as "-"."""
     dates: Literal["dmy", "mdy"] | None = None
     """The order of day and month in a `cycle` column, where that is in doubt."""
     replicates: ControlReplicateSettings | None = None

@@ -51,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
     new = command("init", "preparing", "write a first recipe and a controls template from a sample")
     new.add_argument("sample", metavar="SAMPLE")
     new.add_argument("--sheet", help="for a workbook with several sheets")
-    new.add_argument("--table", help="for a DuckDB file with several tables")
+    new.add_argument("--table", help="for a DuckDB file with several tables, or a zip archive")
     new.add_argument("--encoding", help="for text that is not UTF-8 or Windows-1252")
 
     new = command("check", "preparing", "list every problem in the recipe and inputs")

@@ -31,6 +31,9 @@ def unescaped(node: yaml.ScalarNode) -> str:
         return str(node.value)
     try:
         return str(yaml.load(f'"{node.value}"', yaml.BaseLoader))
+    except (OverflowError, ValueError):
+        problem = "found an escape that is no character"
+        raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark) from None
     except yaml.MarkedYAMLError as error:
         error.problem_mark = node.start_mark
         raise

@@ -70,6 +70,9 @@ def _stacked(tables: Sequence[Table], wanted: Wanted, settings: SourceSettings) 
 
 def _pieces(tables: Sequence[Table], name: str) -> Pieces:
     """None, if no file has the column."""
+    for table in tables:
+        if fault := table.faults.get(name_key(name)):
+            raise SteelyardError(fault)
     found = [(table, find_column(name, table.header, table.origin)) for table in tables]
     pieces = [(table, table.header[at]) for table, at in found if at is not None]
     if pieces and (lacking := [table for table, at in found if at is None]):
@@ -92,6 +95,10 @@ def _add_column(stack: Table, pieces: Pieces, settings: SourceSettings) -> None:
     if len({column.type for column in columns}) > 1:
         columns = [_as_text(column, name) for column in columns]
     stack.columns[name] = _in_common_order(pa.concat_arrays(columns), pieces)
+    if any(own in table.cell_errors for table, own in pieces):
+        stack.cell_errors[name] = pa.concat_arrays(
+            [table.cell_errors.get(own, pa.nulls(table.size, pa.string())) for table, own in pieces]
+        )
 
 
 def _as_text(column: pa.Array, name: str) -> pa.Array:

@@ -1,7 +1,7 @@
 """A table as some reader found it, before its columns become codes and numbers."""
 
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from itertools import pairwise
@@ -9,10 +9,11 @@ from itertools import pairwise
 import numpy as np
 import pyarrow as pa
 
-from steelyard.errors import SteelyardError
+from steelyard.errors import Problems, SteelyardError, listing
 from steelyard.methods.arrays import Index, Mask
 
 MAX_ROWS = 20_000_000
+NOT_STORED = "a formula with no stored value"
 
 
 @dataclass(eq=False)
@@ -47,7 +48,9 @@ class Table:
     part_of: Index | None = None
     """Each row's file, where several are stacked. Rows are then numbered within their files."""
     faults: dict[str, str] = field(default_factory=dict)
-    """Why a column could not be stacked, by its `name_key`."""
+    """Why a name gives no one column, by its `name_key`."""
+    cell_errors: dict[str, pa.Array] = field(default_factory=dict)
+    """For a sheet's columns that have any: each row's error value, which `columns` has as blank."""
 
     def row(self, position: int) -> int:
         return self.first_row + position if self.rows is None else int(self.rows[position])
@@ -91,7 +94,31 @@ class Table:
         columns = {name: column.filter(kept) for name, column in self.columns.items()}
         rows, part_of = self.row_numbers()[kept], self.part_of
         part_of = None if part_of is None else part_of[kept]
-        return replace(self, columns=columns, size=rows.size, rows=rows, part_of=part_of)
+        errors = {name: column.filter(kept) for name, column in self.cell_errors.items()}
+        return replace(
+            self, columns=columns, size=rows.size, rows=rows, part_of=part_of, cell_errors=errors
+        )
+
+    def has_error(self, name: str) -> Mask:
+        errors = self.cell_errors.get(name, pa.nulls(self.size))
+        return np.asarray(errors.is_valid().to_numpy(zero_copy_only=False))
+
+    def check_cells(self, names: Iterable[str]) -> None:
+        """Refuses the error values in these columns."""
+        keys, problems = set(map(name_key, names)), Problems()
+        for name, errors in self.cell_errors.items():
+            places = np.flatnonzero(self.has_error(name))
+            if not places.size or name_key(name) not in keys:
+                continue
+            first = errors[places[0]].as_py()
+            remedy = f"Correct it or, if it means no value, give `missing: ['{first}']`."
+            if first == NOT_STORED:
+                remedy = "Open the workbook in a spreadsheet program, and save it again."
+            found = [f"{errors[p].as_py()} in row {self.row_name(p)}" for p in places[:5].tolist()]
+            problems.add(
+                f"Column '{name}' of {self.origin} has {listing(found, places.size)}. {remedy}"
+            )
+        problems.refuse()
 
 
 @lru_cache(maxsize=4096)

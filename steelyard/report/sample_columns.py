@@ -70,7 +70,7 @@ def _from_files(run: StoredWeighting, further: FurtherColumns, home: Path) -> Ta
     recipe, source = run.recipe, further.sample.source
     wanted = Wanted([*columns_to_load(recipe), *further.sources])
     paths = _sample_files(run, home, further.lacking())
-    table = read_stacked(paths, wanted, recipe.sample or SourceSettings())
+    table = read_stacked(paths, wanted, (recipe.sample or SourceSettings()).for_cycle(run.cycle))
     for name in further.lacking(table):
         hint = suggestion(name, [*table.header, *recipe.derive])
         fault = table.faults.get(name_key(name))
@@ -82,6 +82,8 @@ def _from_files(run: StoredWeighting, further: FurtherColumns, home: Path) -> Ta
             f"The rows of {table.origin} are no longer read as they were for run {run.name}. "
             "Export without `--with`, and merge by the id."
         )
+    if table.cell_errors:
+        table.keeping(np.isin(np.arange(table.size), rows)).check_cells(further.sources)
     return in_unit_order(table, rows)
 
 

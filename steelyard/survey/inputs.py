@@ -9,6 +9,7 @@ from steelyard.errors import Problems, SteelyardError
 from steelyard.files.cleaning.sample import Sample, clean_sample, columns_to_load
 from steelyard.files.controls.control_table import read_controls, wanted_in
 from steelyard.files.formats.readers import read_file
+from steelyard.files.formats.survey_exports import without_extra_headers
 from steelyard.files.formats.typed_tables import read_frame
 from steelyard.files.recipe_file import Survey
 from steelyard.files.stacking import read_stacked
@@ -35,15 +36,21 @@ class Inputs:
 def _read(given: Any, settings: SourceSettings, role: str, wanted: Wanted) -> Table:
     if isinstance(given, str | PathLike):
         return read_file(Path(given), role, wanted, settings)
-    return read_frame(given, role, wanted)
+    if keys := settings.given("skip_rows", "rows"):
+        raise SteelyardError(f"`{keys[0]}` applies to a file, but `{role}` is a data frame.")
+    return without_extra_headers(read_frame(given, role, wanted))
 
 
 def _read_sample(survey: Survey, cycle: str, given: Any) -> Table:
-    settings = survey.recipe.sample or SourceSettings()
+    settings = (survey.recipe.sample or SourceSettings()).for_cycle(cycle)
     wanted = Wanted(columns_to_load(survey.recipe))
     if given is None:
-        return read_stacked(survey.sample_paths(cycle), wanted, settings)
-    return _read(given, settings, "sample", wanted)
+        table = read_stacked(survey.sample_paths(cycle), wanted, settings)
+    else:
+        table = _read(given, settings, "sample", wanted)
+    if not (survey.recipe.sample and survey.recipe.sample.where):
+        table.check_cells(table.header)
+    return table
 
 
 def load_controls(survey: Survey, cycle: str, given: Any = None) -> tuple[list[Control], list[str]]:
@@ -72,7 +79,9 @@ def load_controls(survey: Survey, cycle: str, given: Any = None) -> tuple[list[C
     for source, settings in zip(tables, sources, strict=True):
         with problems.collect():
             file = survey.path(settings, cycle) if source is None else source
-            table = _read(file, settings, "controls", wanted_in(settings, names, cycle))
+            table = _read(
+                file, settings.for_cycle(cycle), "controls", wanted_in(settings, names, cycle)
+            )
             rows, assumed = read_controls(table, settings, names, cycle)
             read.append((settings, rows))
             notes += assumed

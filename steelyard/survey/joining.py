@@ -32,7 +32,8 @@ def _read(data: Any, recipe: Recipe, cycle: str, wanted: Wanted) -> Table:
     files = (recipe.sample.file if recipe.sample else None) or ()
     names = [PureWindowsPath(filled_in(file, cycle)).name.replace("[", "[[]") for file in files]
     is_sample = any(fnmatchcase(Path(data).name, name) for name in names)
-    return read_file(Path(data), "data", wanted, recipe.sample if is_sample else None)
+    settings = recipe.sample.for_cycle(cycle) if recipe.sample and is_sample else None
+    return read_file(Path(data), "data", wanted, settings)
 
 
 def _ids(table: Table, recipe: Recipe, making: FurtherColumns) -> list[pa.Array]:
@@ -78,6 +79,8 @@ def joined(
             f"{_named(sample, absent)}. Check the ids. A respondent who has no value needs a row "
             "with blanks."
         )
+    if table.cell_errors:
+        table.keeping(units >= 0).check_cells(table.header)
     rows = np.full(len(sample), -1)
     rows[units[units >= 0]] = np.flatnonzero(units >= 0)
     return in_unit_order(table, rows)

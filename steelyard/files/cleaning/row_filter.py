@@ -32,8 +32,10 @@ def _derived_first(recipe: Recipe, columns: Sequence[str]) -> list[tuple[str, st
 
 def filtered(found: Columns, recipe: Recipe, where: str) -> tuple[Columns, dict[str, pa.Array]]:
     """The rows that meet the condition, and the columns that had to be derived before it."""
-    problems = Problems()
-    for column in _derived_first(recipe, columns_in(where, WHERE)):
+    problems, first = Problems(), _derived_first(recipe, columns_in(where, WHERE))
+    texts = [where, *(expression for _, expression, _ in first)]
+    found.table.check_cells(name for text in texts for name in columns_in(text, WHERE))
+    for column in first:
         with problems.collect():
             found.derive(*column)
     with problems.collect():
@@ -47,6 +49,7 @@ def filtered(found: Columns, recipe: Recipe, where: str) -> tuple[Columns, dict[
         raise SteelyardError(f"{WHERE}, {where}, keeps no row of {found.table.origin}. {advice}")
     ready = {name: c.filter(kept) for name, c in found.derived.items() if c is not None}
     remaining = found.keeping(kept)
+    remaining.table.check_cells(remaining.table.header)
     remaining.notes = [*notes, _note(found, recipe, kept, met.null_count)]
     return remaining, ready
 

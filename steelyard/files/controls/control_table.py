@@ -2,140 +2,105 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from steelyard.errors import SteelyardError, listing, suggestion
+from steelyard.errors import MissingInput, SteelyardError, counted, listing
 from steelyard.files.cleaning.columns import Columns, condition
 from steelyard.files.cleaning.expressions import columns_in
-from steelyard.files.cleaning.values import (
-    flags,
-    is_blank,
-    is_text,
-    label_of,
-    plain,
-    to_codes,
-)
+from steelyard.files.cleaning.values import is_blank, to_codes
 from steelyard.files.controls.margin_sums import check_no_totals, check_one_period, summed
 from steelyard.files.controls.periods import of_cycle, period_of
-from steelyard.files.table import Table, Wanted, find_column, name_key
+from steelyard.files.controls.reshaping import (
+    check_dashes,
+    renamed,
+    replicate_columns,
+    replicates_in,
+    with_one_total,
+    without_percent_signs,
+    without_unit_rows,
+)
+from steelyard.files.controls.sections import (
+    Sections,
+    check_not_added,
+    check_one_table,
+    find_sections,
+)
+from steelyard.files.controls.total_columns import (
+    CYCLE,
+    OF,
+    TOTAL,
+    TotalColumns,
+    ends_of,
+    position_of,
+    total_columns,
+)
+from steelyard.files.controls.written_once import filled_down, without_lone_labels, written_once
+from steelyard.files.table import Table, Wanted, name_key
 from steelyard.methods.calibration.controls import Control
 from steelyard.schemas.cycles import filled_in
 from steelyard.schemas.sources import ControlsSettings
 
-TOTAL, OF, CYCLE = "total", "of", "cycle"
 MAX_CONTROL_ROWS = 1_000_000
 _REMARKS = re.compile(r"(note|comment|remark|source|description|footnote)s?$")
-_REPLICATE = "replicate column\u00a0"
-"""Marks the columns of replicates, once they have been found."""
-_FLAGS = r"^(.*[\d:]) ?[A-Za-z]{1,4}$"
+_ASKS_FOR_BLANKS = re.compile(r"\bis\s+(not\s+)?null|isnull|notnull|coalesce|ignore\s+nulls", re.I)
+
+
+def _expressions(settings: ControlsSettings, origin: str) -> dict[str, str]:
+    """By how messages name them."""
+    derived = {f"`derive` column '{n}' for {origin}": text for n, text in settings.derive.items()}
+    return derived | ({f"`where` for {origin}": settings.where} if settings.where else {})
+
+
+def _operands(settings: ControlsSettings, origin: str) -> list[str]:
+    expressions = _expressions(settings, origin).items()
+    return [name for user, text in expressions for name in columns_in(text, user)]
+
+
+def _summed_by(settings: ControlsSettings) -> list[str]:
+    return [name for margin in settings.sum_by for name in margin]
 
 
 def wanted_in(settings: ControlsSettings, names: Sequence[str], cycle: str) -> Wanted:
     """`names` are the columns that the recipe's steps look for."""
-    across = (
-        [c for columns in settings.across.values() for c in columns]
-        if isinstance(settings.across, dict)
-        else []
-    )
-    total = filled_in(settings.total or TOTAL, cycle)
+    across = settings.across if isinstance(settings.across, dict) else {}
+    entries = [entry for columns in across.values() for entry in columns]
+    made = {TOTAL, *settings.rename.values(), *settings.derive, *across}
+    others = [
+        *_operands(settings, "the controls"),
+        *_summed_by(settings),
+        *(settings.fill_down or ()),
+    ]
     return Wanted(
         [
-            *([] if settings.across else [total]),
+            *([] if settings.across else [filled_in(settings.total or TOTAL, cycle)]),
             CYCLE,
             *names,
             *settings.rename,
-            *across,
-            *_replicate_columns(settings, cycle),
+            *entries,
+            *(end for entry in entries for end in ends_of(entry)),
+            *replicate_columns(settings, cycle),
+            *(name for name in others if name not in made),
         ],
         everything=True,
         also=period_of if settings.across == CYCLE else None,
     )
 
 
-def _replicate_columns(settings: ControlsSettings, cycle: str) -> list[str]:
-    names = settings.replicates.column_names() if settings.replicates else ()
-    return [filled_in(name, cycle) for name in names]
+@dataclass
+class _Request:
+    """What is to be made of a table, and what has been found out about its layout."""
 
-
-def _position(table: Table, name: str, advice: str = "") -> int:
-    position = find_column(name, table.header, table.origin)
-    numbered = [f"column_{number + 1}" for number in range(len(table.header))]
-    if position is None and name in numbered:
-        return numbered.index(name)
-    if position is None:
-        hint = suggestion(name, table.header) or f" It has: {listing(table.header, limit=12)}."
-        raise SteelyardError(f"{table.origin} has no column '{name}'.{hint}{advice}")
-    return position
-
-
-def _with_columns(table: Table, columns: Sequence[tuple[str, pa.Array]]) -> Table:
-    header = [name for name, _ in columns]
-    for name in header:
-        find_column(name, header, table.origin)
-    return replace(table, header=header, columns=dict(columns))
-
-
-def _renamed(table: Table, settings: ControlsSettings, names: Sequence[str]) -> Table:
-    """Columns take the recipe's spelling, so that its steps find them."""
-    header = list(table.header)
-    for old, new in settings.rename.items():
-        header[_position(table, old)] = new
-    for name in (*names, OF, CYCLE):
-        if name not in header and (position := find_column(name, header, table.origin)) is not None:
-            header[position] = header[position] if header[position] in names else name
-    return _with_columns(
-        table, [(new, table.columns[old]) for new, old in zip(header, table.header, strict=True)]
-    )
-
-
-def _as_text(column: pa.Array) -> pa.Array:
-    return (
-        column
-        if is_text(column)
-        else pa.array([v if v is None else label_of(v) for v in column.to_pylist()], pa.string())
-    )
-
-
-def _totals(table: Table, settings: ControlsSettings, cycle: str) -> Table:
-    """One column of totals. Other periods' columns go, and categories across them become rows."""
-    header, dropped, label = table.header, [], None
-    if isinstance(settings.across, dict):
-        ((label, codes),) = settings.across.items()
-        chosen = [header[_position(table, code)] for code in codes]
-    elif settings.across:
-        dropped = [name for name in header if period_of(name)] or header
-        chosen, notes = of_cycle(dropped, cycle, settings.dates, table.origin)
-        table.notes += notes
-        if len(chosen) > 1:
-            raise SteelyardError(
-                f"{table.origin} has several columns for {cycle}: {listing(chosen)}. "
-                "Give one as `total`."
-            )
-    else:
-        advice = " Name the column of totals with `total`, or use `across`."
-        chosen = [header[_position(table, filled_in(settings.total or TOTAL, cycle), advice)]]
-    replicates = [header[_position(table, name)] for name in _replicate_columns(settings, cycle)]
-    dropped = [*dropped, *replicates]
-    rest = [name for name in header if name not in (*chosen, *dropped) and name_key(name) != TOTAL]
-    parts = [plain(table.columns[name]) for name in chosen]
-    if len({part.type for part in parts}) > 1:
-        parts = [
-            _as_text(part) if any(map(is_text, parts)) else part.cast(pa.float64())
-            for part in parts
-        ]
-    totals, rows = pa.concat_arrays(parts), np.tile(np.arange(table.size), len(chosen))
-    if settings.flags and is_text(totals):
-        totals = pc.utf8_trim_whitespace(pc.replace_substring_regex(totals, _FLAGS, r"\1"))
-    columns = [(name, table.columns[name].take(rows)) for name in rest]
-    columns += [(f"{_REPLICATE}{name}", plain(table.columns[name])) for name in replicates]
-    if label:
-        columns.append((label, pa.array(np.repeat(codes, table.size))))
-    table = replace(table, size=rows.size, rows=table.row_numbers()[rows])
-    return _with_columns(table, [*columns, (TOTAL, totals)])
+    settings: ControlsSettings
+    names: Sequence[str]
+    cycle: str
+    totals: TotalColumns
+    sections: Sections
+    covering: dict[int, tuple[object, ...]]
+    """By row, the labels that seem to be written once above it."""
 
 
 def _in_cycle(table: Table, settings: ControlsSettings, cycle: str) -> Table:
@@ -157,29 +122,6 @@ def _in_cycle(table: Table, settings: ControlsSettings, cycle: str) -> Table:
     return table.keeping(kept)
 
 
-def _replicates_in(table: Table) -> list[str]:
-    return [name for name in table.header if name.startswith(_REPLICATE)]
-
-
-def _without_percent_signs(table: Table) -> tuple[Table, set[int]]:
-    """The table, and the numbers of the rows whose totals were typed as percentages."""
-    if not is_text(totals := table.columns[TOTAL]):
-        return table, set()
-    typed = flags(pc.match_substring_regex(totals, r"\d\s*%$"))
-    columns = table.columns | {TOTAL: pc.replace_substring_regex(totals, r"(\d)\s*%$", r"\1")}
-    return replace(table, columns=columns), set(table.row_numbers()[typed].tolist())
-
-
-def _without_unit_rows(table: Table) -> Table:
-    """A row that has no category, and words for a total, only says what is counted."""
-    blank = np.ones(table.size, dtype=bool)
-    for name in set(table.header) - {TOTAL, *_replicates_in(table)}:
-        blank &= is_blank(table.columns[name])
-    totals = table.columns[TOTAL]
-    wordy = ~flags(pc.match_substring_regex(totals, r"\d")) if is_text(totals) else is_blank(totals)
-    return table.keeping(~(blank & wordy))
-
-
 def _labels(column: pa.Array) -> list[str | None]:
     return to_codes(column).to_pylist()
 
@@ -188,31 +130,105 @@ def read_controls(
     table: Table, settings: ControlsSettings, names: Sequence[str], cycle: str
 ) -> tuple[list[Control], list[str]]:
     """The cycle's controls, and what was assumed in reading them."""
-    table = replace(table, notes=list(table.notes))
-    table = _without_unit_rows(_totals(_renamed(table, settings, names), settings, cycle))
-    table, percentages = _without_percent_signs(table)
+    named = renamed(replace(table, notes=list(table.notes)), settings, names)
+    totals = total_columns(named, settings, cycle)
+    sections = find_sections(table, [named.header.index(name) for name in totals.chosen])
+    table = named.keeping(~sections.headers)
+    if repeats := int(sections.headers.sum()):
+        table.notes.append(f"{table.origin}: {counted(repeats, 'repeat')} of the header skipped.")
+    if given := [table.header[position_of(table, name)] for name in settings.fill_down or ()]:
+        if set(given) & set(totals.chosen):
+            raise SteelyardError(
+                f"`fill_down` is for labels, not for the totals of {table.origin}."
+            )
+        table = without_lone_labels(filled_down(table, given), given)
+    once = [] if settings.fill_down == () else written_once(table, totals.chosen[0])
+    once = [name for name in once if name not in given]
+    covered = filled_down(table, once)
+    labels = zip(*(_labels(covered.columns[name]) for name in once), strict=True)
+    covering = dict(zip(table.row_numbers().tolist(), labels, strict=True)) if once else {}
+    request = _Request(settings, names, cycle, totals, sections, covering)
+    try:
+        controls, notes = _controls(table, request)
+    except MissingInput:
+        raise
+    except SteelyardError as error:
+        hints = [sections.advice()] if repeats and "`rows: " not in str(error) else []
+        hints += [_fill_down_advice(table, once, given)] if once else []
+        raise SteelyardError(*(" ".join([problem, *hints]) for problem in error.problems)) from None
+    if (used := _used_among(once, request)) and not _is_same(
+        controls, filled_down(table, used), request
+    ):
+        raise SteelyardError(_fill_down_advice(table, used, given))
+    return controls, notes
+
+
+def _used_among(columns: Sequence[str], request: _Request) -> list[str]:
+    """Those that the recipe reads. An expression that asks for blanks has allowed for them."""
+    settings, used = request.settings, [CYCLE, *_summed_by(request.settings)]
+    used += [] if settings.sum_by else request.names
+    for user, text in _expressions(settings, "the controls").items():
+        used += [] if _ASKS_FOR_BLANKS.search(text) else columns_in(text, user)
+    return [name for name in columns if name_key(name) in map(name_key, used)]
+
+
+def _is_same(controls: list[Control], table: Table, request: _Request) -> bool:
+    try:
+        others = _controls(table, request)[0]
+    except SteelyardError:
+        return False
+    return [(c.label, str(c.total)) for c in controls] == [(c.label, str(c.total)) for c in others]
+
+
+def _fill_down_advice(table: Table, columns: Sequence[str], given: Sequence[str]) -> str:
+    blank = is_blank(table.columns[columns[0]])
+    place = int(np.argmax(~blank[:-1] & blank[1:]))
+    label = _labels(table.columns[columns[0]])[place]
+    return (
+        f"In {table.place(place)}, '{label}' of column '{columns[0]}' is written once, above blank "
+        f"cells. If it covers them, give `fill_down: [{', '.join([*given, *columns])}]`. "
+        "If not, give `fill_down: []`."
+    )
+
+
+def _controls(table: Table, request: _Request) -> tuple[list[Control], list[str]]:
+    settings, cycle = request.settings, request.cycle
+    table = with_one_total(replace(table, notes=list(table.notes)), request.totals, settings, cycle)
+    table, percentages = without_percent_signs(without_unit_rows(table))
     where, user = settings.where, f"`where` for {table.origin}"
     users = {name: f"`derive` column '{name}' for {table.origin}" for name in settings.derive}
-    operands = [c for name, text in settings.derive.items() for c in columns_in(text, users[name])]
-    conditional = columns_in(where, user) if where else []
+    operands, conditional = (
+        _operands(settings, table.origin),
+        columns_in(where, user) if where else [],
+    )
     # All the rows have a say in how numbers are written, those of other cycles too.
-    found = Columns(table, settings, [TOTAL, *_replicates_in(table), *operands, *conditional])
+    found = Columns(table, settings, [TOTAL, *replicates_in(table), *operands])
     if where and not set(map(name_key, conditional)) & set(map(name_key, settings.derive)):
+        _check_cells(table, conditional, request)
         found.table, where = table.keeping(condition(found.evaluate(where, user), user)), None
     table = found.table = _in_cycle(found.table, settings, cycle)
     if table.size > MAX_CONTROL_ROWS:
         raise SteelyardError(
             f"{table.origin} has over {MAX_CONTROL_ROWS:,} rows for one cycle, the limit."
         )
+    _check_cells(table, operands, request)
     for name, expression in settings.derive.items():
         found.derive(name, expression, users[name])
     if where:
         kept = condition(found.evaluate(where, user), user)
         table = found.table = table.keeping(kept)
         found.derived = {name: found.codes(name).filter(kept) for name in found.derived}
-    return _rows(
-        found, settings, names, percentages
-    ), table.notes + found.notation_notes + found.notes
+    read = [TOTAL, CYCLE, OF, *request.names, *_summed_by(settings), *(settings.fill_down or ())]
+    _check_cells(table, [*read, *replicate_columns(settings, cycle)], request)
+    if TOTAL not in map(name_key, settings.derive):
+        check_dashes(table, settings)
+    return _rows(found, request, percentages), table.notes + found.notation_notes + found.notes
+
+
+def _check_cells(table: Table, names: Sequence[str], request: _Request) -> None:
+    """Errors are kept under the sheet's own names for the columns of totals."""
+    others = [name for name in names if name_key(name) != TOTAL]
+    table.check_cells([*others, *request.totals.chosen] if len(others) < len(names) else names)
 
 
 def _without_remarks(
@@ -241,7 +257,7 @@ def _without_remarks(
 
 def _replicate_totals(found: Columns) -> list[tuple[float, ...]]:
     """Each row's replicates. A row that leaves them all blank is known exactly."""
-    table, names = found.table, _replicates_in(found.table)
+    table, names = found.table, replicates_in(found.table)
     if not names:
         return [()] * table.size
     values = np.column_stack([found.numbers(name) for name in names])
@@ -256,9 +272,8 @@ def _replicate_totals(found: Columns) -> list[tuple[float, ...]]:
     return list(map(tuple, values.tolist()))
 
 
-def _rows(
-    found: Columns, settings: ControlsSettings, names: Sequence[str], percentages: set[int]
-) -> list[Control]:
+def _rows(found: Columns, request: _Request, percentages: set[int]) -> list[Control]:
+    settings, names = request.settings, request.names
     table, totals, replicates = found.table, found.numbers(TOTAL), _replicate_totals(found)
     spelt = {name_key(name): name for name in names}
     # A column that differs from a derived one in case alone is replaced by it.
@@ -266,10 +281,10 @@ def _rows(
     columns = {
         name: _labels(found.codes(name))
         for name in [*own, *found.derived]
-        if name not in (TOTAL, CYCLE, *_replicates_in(table))
+        if name not in (TOTAL, CYCLE, *replicates_in(table))
     }
     summed_columns = columns.pop(OF, [None] * table.size)
-    rows = []
+    rows, numbers = [], []
     for row, of in enumerate(summed_columns):
         categories = {name: code for name, codes in columns.items() if (code := codes[row])}
         of = of if of is None or of in names else spelt.get(name_key(of), of)
@@ -277,14 +292,20 @@ def _rows(
             control = Control(categories, of, float(totals[row]), table.place(row))
             is_percent = table.row(row) in percentages
             rows.append(replace(control, replicates=replicates[row], is_percent=is_percent))
+            numbers.append(table.row(row))
+    if not settings.no_totals:
+        used = [*names, *found.derived, *_summed_by(settings), request.totals.label or ""]
+        check_one_table(request.sections, rows, numbers, list(columns), used, request.covering)
     if not settings.sum_by:
         return _without_remarks(rows, [name for name in columns if name not in names], names, table)
     known = replace(table, header=list(columns))
-    margins = [[known.header[_position(known, name)] for name in by] for by in settings.sum_by]
+    margins = [[known.header[position_of(known, name)] for name in by] for by in settings.sum_by]
     controls = summed(rows, margins)
     if not settings.no_totals:
         over = [name for name in own if name in columns and not all(name in by for by in margins)]
         grouped = {name_key(c) for text in settings.derive.values() for c in columns_in(text, "")}
         check_one_period(rows, [name for name in over if name_key(name) not in grouped])
         check_no_totals(rows, over)
+        for by in margins:
+            check_not_added(request.sections, rows, numbers, by)
     return controls

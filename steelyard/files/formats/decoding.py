@@ -1,18 +1,17 @@
 """From a path to UTF-8, a piece at a time, whatever the file's compression and encoding."""
 
 import codecs
-import gzip
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
 from steelyard.errors import MissingInput, SteelyardError
+from steelyard.files.formats.containers import unpacked
 
 Read = TypeVar("Read")
 
-_PIECE = 4 << 20
+_PIECE, _SHAPE = 4 << 20, 1 << 20
 _WINDOWS = "cp1252"
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
@@ -37,17 +36,8 @@ def check_exists(path: Path, role: str) -> None:
 def reading(path: Path) -> Iterator[None]:
     try:
         yield
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise SteelyardError(f"{path.name} is a damaged or unfinished gzip file.") from None
     except OSError as error:
         raise SteelyardError(f"{path} cannot be read: {error.strerror or error}.") from None
-
-
-def _pieces(path: Path) -> Iterator[bytes]:
-    with path.open("rb") as plain:
-        file = gzip.open(plain) if plain.peek(2).startswith(b"\x1f\x8b") else plain  # noqa: SIM115
-        while piece := file.read(_PIECE):
-            yield piece
 
 
 def _marked(start: bytes) -> str | None:
@@ -65,9 +55,11 @@ class _NotUtf8(Exception):
     """Nothing said what the encoding is, and it is not UTF-8."""
 
 
-def _as_utf8(path: Path, declared: str | None, fallback: bool) -> Iterator[bytes]:
+def _as_utf8(
+    path: Path, member: str | None, declared: str | None, fallback: bool
+) -> Iterator[bytes]:
     decoder, lines, accents = None, 1, 0
-    for piece in _pieces(path):
+    for piece in unpacked(path, member, _PIECE):
         first = decoder is None
         if decoder is None:
             marked = _marked(piece)
@@ -78,19 +70,19 @@ def _as_utf8(path: Path, declared: str | None, fallback: bool) -> Iterator[bytes
         if encoding != "utf-8" or not piece.isascii() or decoder.getstate()[0]:
             try:
                 text = decoder.decode(piece)
-            except UnicodeDecodeError as error:
+            except UnicodeError as error:
                 lenient = piece.decode(errors="replace")
                 wrong = lenient.count("\ufffd")
                 accents += len(lenient) - len(lenient.encode("ascii", "ignore")) - wrong
                 if not (marked or declared or fallback) and accents < wrong:
                     raise _NotUtf8 from None
-                line = lines + piece.count(b"\n", 0, error.start)
+                line = lines + piece.count(b"\n", 0, getattr(error, "start", 0))
                 raise SteelyardError(
                     f"{path.name}, line {line}: the text is not {encoding}, or mixes encodings. "
                     "Save it as UTF-8, or give its `encoding`, such as cp1250."
                 ) from None
             accents += len(piece) - len(text)
-            piece = (text.removeprefix("\ufeff") if first else text).encode()
+            piece = (text.removeprefix("\ufeff") if first else text).encode(errors="replace")
         lines += piece.count(b"\n")
         yield piece
     if decoder and decoder.getstate()[0]:
@@ -100,17 +92,26 @@ def _as_utf8(path: Path, declared: str | None, fallback: bool) -> Iterator[bytes
 
 
 def decoded(
-    path: Path, declared: str | None, read: Callable[[Iterator[bytes]], Read]
+    path: Path,
+    declared: str | None,
+    read: Callable[[Iterator[bytes]], Read],
+    member: str | None = None,
 ) -> tuple[Read, list[str]]:
     """What `read` makes of the text, and what was assumed. It may have to start again."""
     with reading(path):
         try:
-            return read(_as_utf8(path, declared, fallback=False)), []
+            return read(_as_utf8(path, member, declared, fallback=False)), []
         except _NotUtf8:
             note = (
                 f"{path.name} is not UTF-8, and was read as Windows-1252; `encoding` sets another."
             )
-            return read(_as_utf8(path, None, fallback=True)), [note]
+            return read(_as_utf8(path, member, None, fallback=True)), [note]
+
+
+def first_text(path: Path, declared: str | None, member: str | None) -> str:
+    """As much of the file's beginning as shows its shape."""
+    piece = decoded(path, declared, lambda pieces: next(pieces, b""), member)[0]
+    return piece[:_SHAPE].decode(errors="ignore")
 
 
 def read_text(path: Path, most: int) -> str:

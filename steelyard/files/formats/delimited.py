@@ -12,9 +12,11 @@ import pyarrow as pa
 from pyarrow import csv as arrow
 
 from steelyard.errors import SteelyardError, counted
-from steelyard.files.formats.decoding import decoded
-from steelyard.files.formats.layout import HEAD_ROWS, column_names, find_end, find_header, skipped
-from steelyard.files.table import Table, Wanted, check_rows, whole
+from steelyard.files.formats.decoding import decoded, first_text
+from steelyard.files.formats.footnotes import find_end
+from steelyard.files.formats.layout import HEAD_ROWS, find_header, head_size, lay_out, skipped
+from steelyard.files.formats.text_shapes import is_fixed_width
+from steelyard.files.table import MAX_ROWS, Table, Wanted, check_rows, whole
 from steelyard.schemas.sources import SourceSettings
 
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
@@ -56,7 +58,8 @@ class _Reader:
 
     def __call__(self, pieces: Iterator[bytes]) -> Table:
         data = next(pieces, b"")
-        data = data[self._read_head(data[:_HEAD].decode(errors="ignore")) :]
+        head = data if head_size(self.settings) > HEAD_ROWS else data[:_HEAD]
+        data = data[self._read_head(head.decode(errors="ignore")) :]
         self.parts: list[pa.Table] = []
         self.count = 0
         for piece in pieces:
@@ -65,16 +68,21 @@ class _Reader:
                 raise SteelyardError(f"{self.origin} has a line that never ends. Is it a table?")
             self._parse(data[:cut])
             data = data[cut:] + piece
+            if self.count == self.most:
+                return self._table([])
         data = data.rstrip(b"\x1a\0")
         cut = _line_start(data, len(data) - _TAIL)
         tail = data[cut:].decode()
         records = list(_records(tail, self.delimiter))
-        end = find_end([cells for cells, _ in records], self.filled)
-        last_rows = ""
-        if end:
-            _, stop = records[end - 1]
-            last_rows = tail[:stop]
-        self._parse(data[:cut] + last_rows.encode())
+        end = find_end([cells for cells, _ in records], self.layout.filled)
+        ends = [0, *(stop for _, stop in records)]
+        self._parse(data[:cut] + tail[: ends[end]].encode())
+        if self.count + len(records) - end >= self.most:
+            self._parse(tail[ends[end] :].encode())  # What `rows` takes in is no footnote.
+            return self._table([])
+        return self._table([cells for cells, _ in records[end:]])
+
+    def _table(self, footnotes: list[list[str]]) -> Table:
         columns = {
             self.header[position]: whole(
                 pa.chunked_array(
@@ -83,11 +91,11 @@ class _Reader:
             )
             for place, position in enumerate(self.chosen)
         }
-        notes = skipped(self.origin, self.titles, [cells for cells, _ in records[end:]])
+        notes = self.layout.notes + skipped(self.origin, footnotes, "footnote row", "below")
         if self.delimiter in ";|" and not self.settings.delimiter:
             notes.append(f"{self.origin} was read as separated by {_DELIMITERS[self.delimiter]}.")
-        table = Table(self.origin, self.header, columns, self.count, len(self.titles) + 2)
-        table.notes, table.delimiter = notes, self.delimiter
+        table = Table(self.origin, self.header, columns, self.count, self.layout.start + 1)
+        table.notes, table.delimiter, table.faults = notes, self.delimiter, self.layout.faults
         return table
 
     def _read_head(self, text: str) -> int:
@@ -102,29 +110,31 @@ class _Reader:
             choices = list(declared[1])
         tried = []
         for delimiter in [mark for mark in choices if mark in text] or choices[:1]:
-            records = list(islice(_records(text, delimiter), HEAD_ROWS))
+            records = list(islice(_records(text, delimiter), head_size(self.settings)))
             rows = [cells for cells, _ in records]
-            row = find_header(rows, self.wanted, self.settings.header_row, self.origin)
+            row = find_header(rows, self.wanted, self.settings, self.origin)
             alike = sum(len(cells) == len(rows[row]) > 1 for cells in rows[row:])
             tried.append(
-                (
-                    (self.wanted.score(rows[row]), alike, len(rows[row])),
-                    delimiter,
-                    rows,
-                    records[row][1],
-                    row,
-                )
+                ((self.wanted.score(rows[row]), alike, len(rows[row])), delimiter, records)
             )
-        _, self.delimiter, rows, end, row = max(tried, key=lambda attempt: attempt[0])
-        self.titles, self.header = rows[:row], column_names(rows[row])
-        self.filled = max((n for n, cell in enumerate(rows[row], 1) if cell.strip()), default=1)
+        (score, _, _), self.delimiter, records = max(tried, key=lambda attempt: attempt[0])
+        if not score and self.settings.header_row is None and is_fixed_width(text):
+            raise SteelyardError(
+                f"{self.origin} looks like fixed-width text: it has no header, and nothing "
+                "separates its values. For a sample, give its columns' `positions`, as in "
+                "{age: [12, 14]}. Controls must be saved as CSV."
+            )
+        rows = [cells for cells, _ in records]
+        self.layout = layout = lay_out(rows, self.wanted, self.settings, self.origin, {})
+        self.header = layout.names
+        self.most = MAX_ROWS + 1 if layout.stop is None else max(layout.stop - layout.start, 0)
         self.chosen = self.wanted.choose(self.header, self.origin) or [0]
-        return len(text[:end].encode())
+        return len(text[: records[layout.start - 1][1]].encode()) if layout.start else 0
 
     def _parse(self, data: bytes) -> None:
-        if data:
+        if data and (room := self.most - self.count):
             part = self._quickly(data)
-            self.parts.append(self._carefully(data) if part is None else part)
+            self.parts.append(self._carefully(data, room) if part is None else part[:room])
             self.count += self.parts[-1].num_rows
             check_rows(self.count, self.origin)
 
@@ -157,21 +167,22 @@ class _Reader:
             return None
         return part
 
-    def _carefully(self, data: bytes) -> pa.Table:
+    def _carefully(self, data: bytes, room: int) -> pa.Table:
         rows: list[list[str | None]] = []
-        width, first = len(self.header), len(self.titles) + 2 + self.count
+        width, first = len(self.header), self.layout.start + 1 + self.count
         text = re.sub(rf'("[^"]*")( +(?=[{self.delimiter}\r\n]))?', r"\1", data.decode())
         try:
-            for cells, _ in _records(text, self.delimiter, strict=True):
+            for cells, _ in islice(_records(text, self.delimiter, strict=True), room):
                 empty = not any(cell.strip() for cell in cells)
                 if not empty and (
-                    len(cells) < self.filled or any(c.strip() for c in cells[width:])
+                    len(cells) < self.layout.filled or any(c.strip() for c in cells[width:])
                 ):
                     raise SteelyardError(
                         f"{self.origin}, row {first + len(rows)} has "
                         f"{counted(len(cells), 'value')}, "
-                        f"but the header has {self.filled}. Complete the row, or put quotes "
-                        f"around values that hold {_DELIMITERS[self.delimiter]}."
+                        f"but the header has {self.layout.filled}. Complete the row, or put quotes "
+                        f"around values that hold {_DELIMITERS[self.delimiter]}. If the table ends "
+                        "above it, give its `rows`."
                     )
                 rows.append([cells[p] or None if p < len(cells) else None for p in self.chosen])
         except csv.Error:
@@ -183,7 +194,16 @@ class _Reader:
         return pa.table(columns, [str(position) for position in self.chosen])
 
 
-def read_delimited(path: Path, settings: SourceSettings, wanted: Wanted) -> Table:
-    table, notes = decoded(path, settings.encoding, _Reader(path.name, settings, wanted))
+def header_score(path: Path, member: str, settings: SourceSettings, wanted: Wanted) -> int:
+    """How well one of an archive's files names the wanted columns."""
+    text = first_text(path, settings.encoding, member)
+    heads = (islice(_records(text, mark), head_size(settings)) for mark in _DELIMITERS)
+    return max((wanted.score(cells) for head in heads for cells, _ in head), default=0)
+
+
+def read_delimited(
+    path: Path, member: str | None, settings: SourceSettings, wanted: Wanted
+) -> Table:
+    table, notes = decoded(path, settings.encoding, _Reader(path.name, settings, wanted), member)
     table.notes[:0] = notes
     return table

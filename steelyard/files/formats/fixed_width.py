@@ -68,7 +68,12 @@ class _Reading:
     """Some programs count positions in characters and others in bytes, so both are cut."""
 
     def __init__(
-        self, origin: str, positions: Positions, skipped: int, pieces: Iterator[bytes]
+        self,
+        origin: str,
+        positions: Positions,
+        skipped: int,
+        last: int | None,
+        pieces: Iterator[bytes],
     ) -> None:
         self.characters, self.bytes = _Cuts(in_bytes=False), _Cuts(in_bytes=True)
         self.has_tabs, self.is_ended = False, True
@@ -77,6 +82,7 @@ class _Reading:
             numbers, seen = seen + 1 + np.arange(len(lines)), seen + len(lines)
             check_rows(seen, origin)
             filled = flags(pc.not_equal(pc.utf8_trim_whitespace(lines), "")) & (numbers > skipped)
+            filled &= numbers <= (last or seen)
             lines = lines.filter(filled)
             rows.append(numbers[filled])
             for cuts in (self.characters, self.bytes):
@@ -150,12 +156,16 @@ def _check_lengths(table: Table, reading: _Reading, cuts: _Cuts, reach: int) -> 
     )
 
 
-def read_fixed_width(path: Path, settings: SampleSettings, wanted: Wanted) -> Table:
+def read_fixed_width(
+    path: Path, member: str | None, settings: SampleSettings, wanted: Wanted
+) -> Table:
     header = list(settings.positions)
     chosen = [header[position] for position in wanted.choose(header, "`positions`") or [0]]
     positions = {name: settings.positions[name] for name in chosen}
-    read = partial(_Reading, path.name, positions, settings.header_row or 0)
-    reading, notes = decoded(path, settings.encoding, read)
+    first, last = settings.rows or (1, None)
+    above = max((settings.header_row or 0) + (settings.skip_rows or 0), first - 1)
+    read = partial(_Reading, path.name, positions, above, last)
+    reading, notes = decoded(path, settings.encoding, read, member)
     if not reading.rows.size:
         raise SteelyardError(f"{path.name} has no rows of data.")
     is_utf8 = not notes and codecs.lookup(settings.encoding or "utf-8").name.startswith("utf-8")
