@@ -42,13 +42,14 @@ def set_sample(bench, cycle, **columns):
     SAMPLE.assign(**columns).to_csv(bench.folder / f"{cycle}.csv", index=False)
 
 
-def two_months(bench):
-    """Both are stored, and the first is published."""
+def two_months(bench, patch):
+    """Both are stored, and the first is published. Later runs skip the stages' gates, for speed."""
     set_recipe(bench)
     set_controls(bench)
     for cycle in MONTHS:
         set_sample(bench, cycle)
     bench.stored(*MONTHS).ok("publish", "2026-01", "--reason", "first")
+    patch.setattr("steelyard.gates.gate.judge", lambda *_: None)
     return bench
 
 

@@ -15,8 +15,8 @@ MERGED = RECIPE["derive"] | {"region": "CASE WHEN region = 'N' THEN 'N' ELSE 'SW
 
 
 @pytest.fixture
-def months(offline):
-    return two_months(offline)
+def months(offline, monkeypatch):
+    return two_months(offline, monkeypatch)
 
 
 @pytest.fixture

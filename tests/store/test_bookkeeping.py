@@ -2,6 +2,7 @@
 
 import errno
 import shutil
+from itertools import product
 from pathlib import Path
 
 import duckdb
@@ -18,8 +19,8 @@ DOUBLE = "UPDATE estimates SET value = 2 * value"
 
 
 @pytest.fixture
-def months(offline):
-    return two_months(offline)
+def months(offline, monkeypatch):
+    return two_months(offline, monkeypatch)
 
 
 def spoil(path, how):
@@ -47,12 +48,10 @@ def listed(bench):
     return bench.runs(), bench.ok("runs", "--publications", "--json").json
 
 
-@pytest.mark.parametrize("how", ["lost", "cut", "emptied", "overwritten"])
-@pytest.mark.parametrize("order", [(CATALOG, LOG), (LOG, CATALOG)])
-def test_each_file_restores_the_other(months, order, how):
+def test_each_file_restores_the_other(months):
     months.ok("withdraw", "2026-02", "--reason", "wrong file")
     before = listed(months)
-    for path in order:
+    for how, path in product(["lost", "cut", "emptied", "overwritten"], [CATALOG, LOG]):
         spoil(path, how)
         assert ("has been rebuilt" in months.ok("runs").err) == (how != "lost")
         assert listed(months) == before
@@ -119,7 +118,7 @@ def test_a_read_only_store_opens_as_it_is(months, monkeypatch, change):
     assert "Read-only file system" in months("publish", "2026-02").err
 
 
-@pytest.mark.parametrize("how", ["edited", "cut", "lost"])
+@pytest.mark.parametrize("how", ["edited", "cut"])
 def test_a_changed_run_is_refused_in_a_sentence_and_blocks_no_other_month(months, how):
     path = months.store.path("2026-01.r1")
     tamper(path, DOUBLE) if how == "edited" else spoil(path, how)

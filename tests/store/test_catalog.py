@@ -37,20 +37,17 @@ def test_a_store_can_be_moved(stored):
     assert steelyard.open_run("2026-01", store="it's elsewhere").replicate_weights().shape[1] == 13
 
 
-@pytest.mark.parametrize(
-    "command",
-    [
+def test_every_command_refuses_the_store_of_another_survey(stored):
+    recipe = stored.folder / "survey.yaml"
+    recipe.write_text(recipe.read_text().replace("survey: test", "survey: other"))
+    for command in (
         *("run 2026-01", "revise", "revise --dry-run", "check 2026-01", "runs", "audit 2026-01"),
         *("report 2026-01", "export 2026-01 --out out", "compare 2026-01 2026-01", "series"),
         *("change 2026-01 2026-01", "publish 2026-01", "withdraw 2026-01 --reason x", "prune"),
         *("verify", "serve"),
-    ],
-)
-def test_every_command_refuses_the_store_of_another_survey(stored, command):
-    recipe = stored.folder / "survey.yaml"
-    recipe.write_text(recipe.read_text().replace("survey: test", "survey: other"))
-    finished = stored(*command.split())
-    assert (finished.status, "its own `--store`" in finished.err) == (1, True)
+    ):
+        finished = stored(*command.split())
+        assert (finished.status, "its own `--store`" in finished.err) == (1, True), command
 
 
 def test_reading_needs_no_valid_recipe_but_heeds_the_name_in_one(stored):

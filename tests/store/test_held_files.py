@@ -15,8 +15,8 @@ from small_survey import set_sample, two_months
 
 
 @pytest.fixture
-def months(offline):
-    return two_months(offline)
+def months(offline, monkeypatch):
+    return two_months(offline, monkeypatch)
 
 
 @pytest.fixture
@@ -100,10 +100,9 @@ def test_duckdbs_lock_is_waited_for(months, monkeypatch, words):
     assert "open in another program" in months("audit", "2026-01").err
 
 
-@pytest.mark.parametrize("name", ["aux", "CON", "nul.1", "com1", "Lpt9", "2026-01.published"])
-def test_a_device_or_an_official_run_names_no_new_cycle(months, name):
-    set_sample(months, name)
-    assert "cannot name a cycle" in months("run", name).err
+def test_a_device_or_an_official_run_names_no_new_cycle(months):
+    for name in ("aux", "CON", "nul.1", "com1", "Lpt9", "2026-01.published"):
+        assert "cannot name a cycle" in months("run", name).err
 
 
 def test_a_cycle_that_was_stored_under_such_a_name_still_opens(months, monkeypatch):

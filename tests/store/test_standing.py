@@ -8,8 +8,8 @@ from small_survey import set_controls, set_sample, trial, two_months
 
 
 @pytest.fixture
-def months(offline):
-    return two_months(offline)
+def months(offline, monkeypatch):
+    return two_months(offline, monkeypatch)
 
 
 def standings(bench):
