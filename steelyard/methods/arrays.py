@@ -57,6 +57,12 @@ def members_of(groups: Index) -> list[Index]:
     return np.split(np.argsort(groups, kind="stable"), np.cumsum(np.bincount(groups))[:-1])
 
 
+def as_run(positions: Index) -> Index | slice:
+    """Ascending positions as a slice if they have no gaps, which is much quicker to index by."""
+    first, last = int(positions[0]), int(positions[-1])
+    return slice(first, last + 1) if last - first + 1 == positions.size else positions
+
+
 def varies_within(groups: Index, values: NDArray[Any]) -> Mask:
     """Marks members whose value differs from that of their group's representative."""
     return np.asarray(values != values[representatives(groups)][groups])

@@ -33,6 +33,8 @@ def test_large_paths_match_brute_force(monkeypatch, calibration):
         "calibration.factored._FEWEST_ROWS": 0,
         "calibration.solver._PIECE_ROWS": 100,
         "engine.sweep._FINE": 20,
+        "engine.sweep._FINER": 0,
+        "estimates.replicate_totals._PIECE_ROWS": 7,
         "engine.sweep._WIDEST": 2,
     }.items():
         monkeypatch.setattr(f"steelyard.methods.{name}", value)

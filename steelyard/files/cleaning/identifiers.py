@@ -7,9 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from steelyard.errors import Problems, SteelyardError, listing
+from steelyard.files.cleaning.natural_order import whole_number_ranks
 from steelyard.files.cleaning.values import as_spelt, as_text, flags, is_text, label_of, to_codes
 from steelyard.files.table import Table
-from steelyard.methods.arrays import combine
+from steelyard.methods.arrays import Index, combine
 from steelyard.methods.sampling.codes import names_a_total
 
 Ids = Mapping[str, pa.Array]
@@ -39,6 +40,8 @@ def as_ids(table: Table, name: str, column: pa.Array) -> pa.Array:
             )
         if pc.all(pc.equal(pc.floor(column), column)).as_py():
             return as_text(column)
+    if pa.types.is_integer(column.type):
+        return column.cast(pa.string())
     values = as_spelt(column).to_pylist()
     return pa.array([None if value is None else label_of(value) for value in values], pa.string())
 
@@ -95,10 +98,14 @@ def _rows_of_totals(table: Table, ids: pa.Array) -> list[str]:
     ]
 
 
+def _codes(column: pa.Array) -> Index:
+    if (ranks := whole_number_ranks(column)) is not None:
+        return ranks
+    return np.asarray(pc.fill_null(column.dictionary_encode().indices, -1).to_numpy())
+
+
 def _repeats(table: Table, ids: Ids) -> list[str]:
-    codes = np.array(
-        [pc.fill_null(c.dictionary_encode().indices, -1).to_numpy() for c in ids.values()]
-    )
+    codes = np.array([_codes(column) for column in ids.values()])
     units = np.flatnonzero((codes >= 0).all(axis=0))
     keys = combine(list(codes[:, units]), units.size)
     repeated = np.flatnonzero(np.bincount(keys) > 1)

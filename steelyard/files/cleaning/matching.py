@@ -21,6 +21,9 @@ def _labels(column: pa.Array) -> tuple[Index, pa.Array]:
 
 def _without_spelling(labels: pa.Array) -> pa.Array:
     """Lower case, and numbers without their leading and trailing zeros."""
+    if pc.all(pc.ascii_is_decimal(labels)).as_py():
+        digits = pc.ascii_ltrim(labels, "0")
+        return pc.if_else(pc.equal(digits, ""), "0", digits)
     lowered = pc.replace_substring_regex(pc.utf8_lower(labels), r"^0*(\d+)(\.0*)?$", r"\1")
     return pc.replace_substring_regex(lowered, r"^0*(\d+\.\d*[1-9])0*$", r"\1")
 
@@ -33,7 +36,8 @@ def _shared_codes(one: pa.Array, other: pa.Array) -> Index:
     (first, first_labels), (second, second_labels) = _labels(one), _labels(other)
     positions, labels = (first, second), (first_labels, second_labels)
     keys = [_without_spelling(own) for own in labels]
-    if any(len(key.unique()) < len(own.unique()) for key, own in zip(keys, labels, strict=True)):
+    respelt = [(key, own) for key, own in zip(keys, labels, strict=True) if not key.equals(own)]
+    if any(len(key.unique()) < len(own.unique()) for key, own in respelt):
         keys = list(labels)
     common = pc.fill_null(pa.concat_arrays(keys).dictionary_encode().indices, -1).to_numpy() + 1
     sides = zip(np.split(common, [len(keys[0])]), positions, strict=True)

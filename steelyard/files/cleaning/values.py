@@ -8,9 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from steelyard.errors import SteelyardError, listing
+from steelyard.files.cleaning.natural_order import natural_order, whole_number_ranks
 from steelyard.files.table import Table
-from steelyard.methods.arrays import Mask, Vector
-from steelyard.methods.sampling.codes import Categories, natural_key
+from steelyard.methods.arrays import Mask, Vector, representatives
+from steelyard.methods.sampling.codes import Categories
 
 EXACT = float(2**53)
 """From here on, floating point lacks some whole numbers."""
@@ -18,7 +19,7 @@ EXACT = float(2**53)
 _NOT_A_VALUE = ["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "None", "<NA>"]
 _NOT_A_VALUE += [":", "..", "...", "#NULL!", "NAN", "na", "n.a."]
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
-_WHOLE_WITH_POINT = re.compile(r"^(-?\d+)(?:\.0+|,00?)$")
+_WHOLE_WITH_POINT = r"^(-?\d+)(?:\.0+|,00?)$"
 
 
 def is_text(column: pa.Array) -> bool:
@@ -151,15 +152,19 @@ def to_codes(column: pa.Array, order: Sequence[str] = ()) -> pa.DictionaryArray:
         column = column.dictionary_decode()
     if pa.types.is_nested(column.type):
         column = pa.array([None if v is None else str(v) for v in column.to_pylist()], pa.string())
+    if pa.types.is_integer(column.type):
+        return in_natural_order(column)
     encoded = column.dictionary_encode()
-    distinct = as_spelt(plain(encoded.dictionary))
-    labels = [None if value is None else label_of(value) for value in distinct.to_pylist()]
-    if is_text(distinct):
-        short = [label and _WHOLE_WITH_POINT.sub(r"\1", label) for label in labels]
-        values, wrong = parse_numbers(pa.array(short, pa.string()))
-        if not wrong.any() and not np.isnan(values).all():
-            labels = short if len(set(short)) == len(set(labels)) else labels
-            labels = [None if np.isnan(v) else t for t, v in zip(labels, values, strict=True)]
+    labels = as_spelt(plain(encoded.dictionary))
+    if not is_text(labels):
+        texts = [None if value is None else label_of(value) for value in labels.to_pylist()]
+        return _in_order(encoded, pa.array(texts, pa.string()))
+    short = pc.replace_substring_regex(labels, _WHOLE_WITH_POINT, r"\1")
+    values, wrong = parse_numbers(short)
+    if not wrong.any() and not np.isnan(values).all():
+        if not short.equals(labels) and len(short.unique()) == len(labels.unique()):
+            labels = short
+        labels = pc.if_else(np.isnan(values), None, labels)
     return _in_order(encoded, labels)
 
 
@@ -172,18 +177,22 @@ def in_own_order(text: pa.Array, order: Sequence[str]) -> pa.DictionaryArray:
 
 def in_natural_order(column: pa.Array) -> pa.DictionaryArray:
     """As `to_codes`, for a column whose labels are already clean."""
+    if (ranks := whole_number_ranks(column)) is not None:
+        labels = column.take(representatives(ranks)).cast(pa.string())
+        return pa.DictionaryArray.from_arrays(ranks.astype(np.int32), labels)
     encoded = column.dictionary_encode()
-    return _in_order(encoded, [str(value) for value in encoded.dictionary.to_pylist()])
+    if is_text(labels := encoded.dictionary) or pa.types.is_integer(labels.type):
+        return _in_order(encoded, labels.cast(pa.string()))
+    return _in_order(encoded, pa.array(list(map(str, labels.to_pylist())), pa.string()))
 
 
-def _in_order(encoded: pa.DictionaryArray, labels: list[str | None]) -> pa.DictionaryArray:
-    distinct = {label for label in labels if label is not None}
-    digits = all(label.isascii() and label.isdigit() and len(label) < 16 for label in distinct)
-    ordered = sorted(sorted(distinct), key=int) if digits else sorted(distinct, key=natural_key)
-    positions = {label: position for position, label in enumerate(ordered)}
-    moved = pa.array([None if t is None else positions[t] for t in labels], pa.int32())
+def _in_order(encoded: pa.DictionaryArray, labels: pa.Array) -> pa.DictionaryArray:
+    """`labels` take the place of the dictionary. Some may be the same, or null."""
+    merged = labels.dictionary_encode()
+    order = natural_order(merged.dictionary)
+    moved = pa.array(representatives(order), pa.int32()).take(merged.indices)
     return pa.DictionaryArray.from_arrays(
-        moved.take(encoded.indices), pa.array(ordered, pa.string())
+        moved.take(encoded.indices), merged.dictionary.take(order)
     )
 
 

@@ -14,7 +14,7 @@ from steelyard.methods.engine.threads import map_in_order
 
 Seen = TypeVar("Seen")
 
-_FINE = 20_000
+_FINE, _FINER = 2_000, 4
 _BLOCK_VALUES = 600_000
 _NARROWEST, _WIDEST = 8, 256
 
@@ -62,19 +62,22 @@ class Replicator:
             for units in (stage.step.single_units for stage in chain.stages)
         ]
         self._coarse: Replicator | None = None
-        # Steps before one that splits the cells into single units run on cells of their own.
-        fine = [stage.step.keeps.size > _FINE for stage in chain.stages]
-        if any(fine) and not chain.redraws and (first := fine.index(True)):
-            self._coarse = Replicator(chain.upto(first), explains)
+        # Steps before one that splits the cells much further run on cells of their own.
+        sizes = [stage.step.keeps.size for stage in chain.stages]
+        splitting = [
+            n for n in range(1, len(sizes)) if sizes[n] > max(_FINE, _FINER * max(sizes[:n]))
+        ]
+        if splitting and not chain.redraws:
+            self._coarse = Replicator(chain.upto(splitting[-1]), explains)
             self._coarse_cell = self._coarse.cells.of[self.cells.members]
 
     def __call__(self, numbers: range) -> Pass:
-        cells, replicate_factors = self.cells, self.replicates.factors(numbers)
+        cells, state = self.cells, self._coarse(numbers) if self._coarse else None
+        replicate_factors = state.replicate_factors if state else self.replicates.factors(numbers)
         if self._last_unit is not None:
             replicate_factors = replicate_factors[self._last_unit]
         base = cells.base_weights(replicate_factors)
-        if self._coarse:
-            state = self._coarse(numbers)
+        if state:
             state = replace(
                 state, adjustments=state.adjustments.take(self._coarse_cell, 0), base=base
             )

@@ -19,29 +19,56 @@ from steelyard.methods.arrays import (
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.engine.sweep import Pass
 
+_PIECE_ROWS = 4_096
+_TRIED = 32
+
 
 class _Nested:
-    """Σ values × outer × inner for each total, the inner sum being one sparse product."""
+    """Σ values × outer × inner for each total, the inner sum being one sparse product.
+
+    It has a row for each pair of a total and an outer index, in that order.
+    """
 
     def __init__(
         self, values: Sparse, pairs: Index, outer: Index, inner: Index, width: int
     ) -> None:
         first = representatives(pairs)
         self.inner = matrix(pairs, inner, values.data, (first.size, width))
-        self.total, self.outer = values.row[first], outer[first]
-        self.sums = summing(self.total, values.shape[0])
+        self.total, self.outer, self.count = values.row[first], outer[first], values.shape[0]
+
+    @cached_property
+    def _pieces(self) -> list[tuple[Sparse, Index, slice, Sparse]]:
+        """The rows in runs that stay in cache, each with the totals that it adds to."""
+        pieces = []
+        for start in range(0, self.total.size, _PIECE_ROWS):
+            rows = slice(start, start + _PIECE_ROWS)
+            total = self.total[rows]
+            totals = slice(total[0], total[-1] + 1)
+            pieces.append((self.inner[rows], self.outer[rows], totals, summing(total - total[0])))
+        return pieces
 
     def __call__(self, outer: Block, inner: Block) -> Block:
-        terms = self.inner @ inner
-        terms *= outer.take(self.outer, axis=0)
-        return np.asarray(self.sums @ terms)
+        found = np.zeros((self.count, outer.shape[1]))
+        for values, outer_rows, totals, sums in self._pieces:
+            terms = values @ inner
+            terms *= outer.take(outer_rows, axis=0)
+            found[totals] += sums @ terms
+        return found
+
+
+def _moves_few(chain: Chain) -> bool:
+    replicates = chain.replicates
+    if replicates.method != "jackknife":
+        return False
+    return few_moved(replicates.factors(range(1, min(len(replicates), _TRIED) + 1))) is not None
 
 
 class ReplicateTotals:
     """A total is Σ y (base weight) (the PSU's factor) (the cell's adjustment).
 
     That is a sum over cells of a sum over PSUs, or the reverse. Whichever order leaves the shorter
-    outer sum is used. No order subtracts, so a domain that vanishes comes to exactly 0.
+    outer sum is used, but the first for a jackknife that moves few PSUs at a time. No order
+    subtracts, so a domain that vanishes comes to exactly 0.
     """
 
     def __init__(self, chain: Chain, values: Sparse) -> None:
@@ -51,7 +78,7 @@ class ReplicateTotals:
         cell, psu = chain.cells.of[unit], chain.factor_rows[unit]
         self._cells, psus = chain.cells.base.shape
         by_cell, by_psu = renumber(total * self._cells + cell), renumber(total * psus + psu)
-        self._outer_is_cell = count_of(by_cell) <= count_of(by_psu)
+        self._outer_is_cell = count_of(by_cell) <= count_of(by_psu) or _moves_few(chain)
         order = (
             (by_cell, cell, psu, psus) if self._outer_is_cell else (by_psu, psu, cell, self._cells)
         )
@@ -72,8 +99,9 @@ class ReplicateTotals:
         """The PSUs whose factors are all 1 are summed once for the whole block."""
         nested, still = self._nested, np.ones(len(state.replicate_factors))
         still[moved] = 0
-        shape = nested.sums.shape[0], self._cells
-        unmoved = matrix(nested.total, nested.outer, nested.inner @ still, shape)
+        shape = nested.count, self._cells
+        starts = np.searchsorted(nested.total, np.arange(nested.count + 1))
+        unmoved = sparse.csr_array((nested.inner @ still, nested.outer, starts), shape=shape)
         # The others, term by term: each is one total's part in one cell and one PSU.
         terms = self._by_psu[:, moved].tocoo()
         total, cell, psu = nested.total[terms.row], nested.outer[terms.row], moved[terms.col]

@@ -45,7 +45,7 @@ def estimate(
 ) -> tuple[Chain, Columns]:
     """Estimates, and the chain with every step fitted in every replicate."""
     if not requests:
-        chain, _ = sweep(chain, _nothing, execution)
+        chain = sweep(chain, _nothing, execution)[0] if len(chain.replicates) else _fitted(chain)
         return chain, {name: np.zeros(0, dtype=kind) for name, kind in _TYPES.items()}
     analysis = analyse(chain, build_targets(chain, requests), execution)
     return analysis.chain, tabulate(analysis, estimators, release)
@@ -53,6 +53,11 @@ def estimate(
 
 def _nothing(_: object) -> None:
     return None
+
+
+def _fitted(chain: Chain) -> Chain:
+    """With no replicates, the full sample's parameters are all that there are."""
+    return chain.with_parameters([stage.parameters for stage in chain.stages])
 
 
 def totals_of(chain: Chain, targets: Targets) -> ReplicateTotals:
@@ -72,8 +77,7 @@ def analysis_of(chain: Chain, targets: Targets, totals: Block) -> Analysis:
 def analyse(chain: Chain, targets: Targets, execution: Execution | None = None) -> Analysis:
     if not len(chain.replicates):
         check_results(len(targets.terms), chain.replicates, "`estimates` has", "rows")
-        chain = chain.with_parameters([stage.parameters for stage in chain.stages])
-        return analysis_of(chain, targets, np.zeros((0, 1)))
+        return analysis_of(_fitted(chain), targets, np.zeros((0, 1)))
     chain, blocks = sweep(chain, totals_of(chain, targets), execution)
     return analysis_of(chain, targets, np.hstack(blocks))
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from steelyard.methods.arrays import Index, Vector, representatives
+from steelyard.methods.arrays import Index, Vector, as_run, representatives
 from steelyard.methods.replicates.carried_draws import Carrier, EarlierDraws
 from steelyard.methods.replicates.factors import FactorTable, Replicates, generator
 from steelyard.methods.sampling.design import Design
@@ -54,16 +54,16 @@ def _bootstrap(
     excess = max(1.0, corrections.max() * room**2)
     spreads = np.sqrt(corrections / excess)
     for stratum in np.flatnonzero((spreads > 0) & ~strata.lonely).tolist():
-        members, size = strata.members[stratum], int(strata.sizes[stratum])
+        members, size = as_run(strata.members[stratum]), int(strata.sizes[stratum])
         parts: Iterable[tuple[slice, Index]]
         if carrier and (carried := carrier.times(stratum)) is not None:
             parts = [(slice(count), carried)]
         else:
             parts = _draws(size, count, generator(settings.seed, strata.keys[stratum]))
         for rows, draws in parts:
-            times = np.arange(draws.max() + 1)
+            times = np.arange(int(draws.max()) + 1)
             encoded = table.encode(1 + spreads[stratum] * (times * size / (size - 1) - 1))
-            table.codes[rows, members] = encoded[draws]
+            table.codes[rows, members] = encoded.take(draws)
             if kept is not None:
                 kept[rows, members] = draws
     if centred.size:

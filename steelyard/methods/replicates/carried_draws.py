@@ -49,18 +49,17 @@ class Carrier:
         random, size = generator(self._seed, [earlier.cycle, *key]), sources.size
         origins = np.where(sources >= 0, earlier.strata.of[sources], -1)
         groups = [np.flatnonzero(origins == origin) for origin in np.unique(origins[sources >= 0])]
-        held: list[Index] = [earlier.times[:, sources[group]].astype(np.int64) for group in groups]
+        held = [earlier.times.take(sources[group], axis=1) for group in groups]
+        count, new = len(earlier.times), np.flatnonzero(sources < 0)
         if len(groups) == 1:
-            times = random.multinomial(size - 1, np.full(size, 1 / size), len(earlier.times))
-            dues = [times[:, groups[0]].sum(axis=1)]
+            dues: list[Index] = [random.binomial(size - 1, groups[0].size / size, count)]
         else:
-            times, dues = np.zeros((len(earlier.times), size), np.int64), _dues(held, size, random)
-            if (new := np.flatnonzero(sources < 0)).size:
-                rest = size - 1 - np.sum(dues, axis=0)
-                times[:, new] = random.multinomial(rest, np.full(new.size, 1 / new.size))
-        for group, own, due in zip(groups, held, dues, strict=True):
-            times[:, group] = _restored(own, due, random) if group.size > 1 else due[:, None]
-        return times
+            dues = _dues(held, size, random)
+        parts = [_restored(own, due, random) for own, due in zip(held, dues, strict=True)]
+        if new.size:
+            none = np.zeros((count, new.size), earlier.times.dtype)
+            parts.append(_restored(none, size - 1 - np.sum(dues, axis=0), random))
+        return np.hstack(parts).take(np.argsort(np.concatenate([*groups, new])), axis=1)
 
 
 def _dues(held: list[Index], size: int, random: np.random.Generator) -> list[Index]:
@@ -84,11 +83,26 @@ def _dues(held: list[Index], size: int, random: np.random.Generator) -> list[Ind
 
 def _restored(times: Index, due: Index, random: np.random.Generator) -> Index:
     """Draws are added to PSUs at random, or removed at random, until each row has its due."""
-    size = times.shape[1]
-    for row, surplus in zip(times, times.sum(axis=1) - due, strict=True):
-        if surplus > 0:
-            draws = np.repeat(np.arange(size), row)
-            row -= np.bincount(random.choice(draws, surplus, replace=False), minlength=size)
-        elif surplus < 0:
-            row += np.bincount(random.integers(size, size=-surplus), minlength=size)
-    return times
+    count, size = times.shape
+    held = times.sum(axis=1, dtype=np.int64)
+    flat, one = times.flatten(), times.dtype.type(1)
+    if (held > due).any():
+        # The draws are numbered through all rows, PSU after PSU.
+        removed = _distinct_picks(held, np.maximum(held - due, 0), random)
+        ends = np.cumsum(flat, dtype=np.int64)
+        np.subtract.at(flat, np.searchsorted(ends, removed, side="right"), one)
+    rows = np.repeat(np.arange(count), np.maximum(due - held, 0))
+    np.add.at(flat, rows * size + random.integers(size, size=rows.size), one)
+    return flat.reshape(count, size)
+
+
+def _distinct_picks(sizes: Index, wanted: Index, random: np.random.Generator) -> Index:
+    """A simple random sample from each of consecutive ranges. Repeats are picked again."""
+    ends = np.cumsum(sizes)
+    picks, lacking = np.zeros(0, dtype=np.int64), wanted
+    while lacking.any():
+        ranges = np.repeat(np.arange(sizes.size), lacking)
+        picks = np.sort(np.r_[picks, ends[ranges] - 1 - random.integers(sizes[ranges])])
+        picks = picks[np.diff(picks, prepend=-1) > 0]
+        lacking = wanted - np.diff(np.searchsorted(picks, ends), prepend=0)
+    return picks

@@ -54,7 +54,8 @@ class Replicates:
         """PSUs by replicates."""
         if numbers == range(1):
             return np.ones((self.codes.shape[1], 1))
-        return self.levels[np.ascontiguousarray(self.codes[numbers.start - 1 : numbers.stop - 1].T)]
+        codes = self.codes[numbers.start - 1 : numbers.stop - 1]
+        return self.levels.take(np.ascontiguousarray(codes.T))
 
     def shrunk(self, fay: float) -> "Replicates":
         """Fay's method: a factor a becomes 1 + (1 - ρ)(a - 1), and k_r becomes k_r / (1 - ρ)²."""

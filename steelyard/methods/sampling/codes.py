@@ -24,6 +24,8 @@ _BOOLEANS = {"true": "1", "false": "0"}
 
 def folded(label: str) -> str:
     """The label without differences of case, spacing, Unicode form, and number or date format."""
+    if label.isdigit() and label.isascii():
+        return label.lstrip("0") or "0"
     text = "".join(unicodedata.normalize("NFKC", label).casefold().split())
     if number := _NUMBER.fullmatch(text):
         sign, whole, fraction = number.groups()
@@ -131,6 +133,8 @@ class Categories:
 
     def lookalikes(self) -> list[list[str]]:
         """Sets of labels that differ in spelling only, and are kept apart."""
+        if len(set(map(folded, self.labels))) == len(self.labels):
+            return []
         groups = defaultdict(list)
         for label in self.labels:
             groups[folded(label)].append(label)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -58,6 +59,10 @@ class Merged(Crossing):
 
     def label(self, combination: int) -> str:
         return self.names[combination]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return self.names
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +133,7 @@ def collapse(
                     at += 1
                     continue
                 beside = [n for n in (at + 1, at - 1) if 0 <= n < len(row)]
-                other = min(beside, key=[c.respondents for c in row].__getitem__)
+                other = min(beside, key={n: row[n].respondents for n in beside}.__getitem__)
                 merges.append(
                     {"class": name(row[at]), "merged_with": name(row[other]), "reason": reason}
                 )

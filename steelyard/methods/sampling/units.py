@@ -32,14 +32,21 @@ class Crossing:
 
     @cached_property
     def labels(self) -> list[str]:
-        return [self.label(combination) for combination in range(len(self))]
+        parts = [
+            [f"{column}={label}" for label in labels]
+            for column, labels in zip(self.columns, self._by_column(), strict=True)
+        ]
+        return list(map(", ".join, zip(*parts, strict=True))) if parts else [""] * len(self)
+
+    def _by_column(self) -> list[list[str]]:
+        return [
+            np.array(found.labels, dtype=object)[codes].tolist()
+            for found, codes in zip(self.categories, self.parts.T, strict=True)
+        ]
 
     def spellings(self) -> list[tuple[str, ...]]:
         """Each combination's category in each column."""
-        return [
-            tuple(found.labels[code] for found, code in zip(self.categories, parts, strict=True))
-            for parts in self.parts
-        ]
+        return list(zip(*self._by_column(), strict=True)) if self.columns else [()] * len(self)
 
     def key(self, combination: int) -> tuple[str, ...]:
         parts = zip(self.categories, self.parts[combination], strict=True)
