@@ -14,7 +14,10 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.growth import SHAPES, UNITS, write_shape
+from benchmarks.rotating import Rotating
 from benchmarks.timing import Cost, command, in_turn, job
+from benchmarks.unclustered import Unclustered
 from benchmarks.workload import Workload
 
 MONTHS = [f"2026-{month:02}" for month in range(1, 13)]
@@ -89,7 +92,7 @@ def month(folder: Path, repeats: int) -> None:
     )
     # Two bootstraps draw differently, so their standard errors agree only roughly.
     agree(costs["plain"], costs["svy"], 0.15)
-    faster("`weigh`, 500 bootstrap replicates", costs["plain"], costs["svy"], 15, memory=0.2)
+    faster("`weigh`, 500 bootstrap replicates", costs["plain"], costs["svy"], 25, memory=0.2)
     faster("With a trim and a continuous auxiliary", costs["continuous"], costs["svy"], 3)
     within("2,000 controls", costs["controls"], costs["plain"], "the plain month", 10)
     within("10,000 domain estimates", costs["domains"], costs["plain"], "the plain month", 10)
@@ -115,7 +118,37 @@ def jackknife(folder: Path, repeats: int) -> None:
         repeats, ours=partial(job, "steelyard", recipe), svy=partial(job, "svy", recipe)
     )
     agree(costs["ours"], costs["svy"], 1e-3)
-    faster("`weigh`, 1,600 jackknife replicates", costs["ours"], costs["svy"], 30)
+    faster("`weigh`, 1,600 jackknife replicates", costs["ours"], costs["svy"], 60)
+
+
+def raking(folder: Path, repeats: int) -> None:
+    recipe = Unclustered().write(folder)
+    costs = in_turn(
+        repeats, ours=partial(job, "raking", recipe), bare=partial(job, "numpy", recipe)
+    )
+    np.testing.assert_allclose(costs["ours"]["weights"], costs["bare"]["weights"], rtol=1e-8)
+    within("Raking a million unclustered rows", costs["ours"], costs["bare"], "bare numpy", 10)
+
+
+def panel(folder: Path, repeats: int) -> None:
+    costs = in_turn(
+        repeats,
+        panel=partial(job, "panel", Rotating().write(folder / "panel")),
+        plain=partial(job, "steelyard", Workload().write(folder / "plain")),
+    )
+    within("A composite month of 55,000 PSUs", costs["panel"], costs["plain"], "the plain month", 2)
+
+
+def growth(folder: Path, repeats: int) -> None:
+    """The limit leaves room for sorting, and for arrays that no longer fit in cache."""
+    for name, shape in SHAPES.items():
+        small = write_shape(folder / "small", shape, UNITS)
+        big = write_shape(folder / "big", shape, 10 * UNITS)
+        costs = in_turn(
+            repeats, small=partial(job, "steelyard", small), big=partial(job, "steelyard", big)
+        )
+        memory = 10 * costs["small"]["megabytes"]
+        within(f"{name}: {10 * UNITS:,} units", costs["big"], costs["small"], "a tenth", 12, memory)
 
 
 def large(folder: Path, repeats: int) -> None:
@@ -187,7 +220,10 @@ def cycle(folder: Path, repeats: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (month, jackknife, large, year, cycle)}
+    parts = {
+        part.__name__: part
+        for part in (month, jackknife, raking, panel, growth, large, year, cycle)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "parts", nargs="*", metavar="PART", help=f"{', '.join(parts)}; default: all"

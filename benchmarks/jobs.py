@@ -1,6 +1,6 @@
 """One timed job, in a process of its own. It prints its seconds, peak memory and estimates as JSON.
 
-Usage: python -m benchmarks.jobs steelyard|export|svy|read|arrow|cycle RECIPE
+Usage: python -m benchmarks.jobs steelyard|export|panel|raking|numpy|svy|read|arrow|cycle RECIPE
 
 The clock starts after the imports, and covers reading the files.
 """
@@ -33,6 +33,27 @@ def steelyard_job(recipe: Path, export: bool = False) -> Job:
                 recipe.with_name("replicates.parquet"), weighting_of(result).replicate_tables()
             )
         return {"values": sorted(table.value[:35]), "se": table.se[0], "rows": len(table)}
+
+    return job
+
+
+def panel_job(recipe: Path) -> Job:
+    """The third month, as the second is the first to have a composite to hand on."""
+    from steelyard import weigh
+
+    previous = weigh(recipe, previous=weigh(recipe))
+    return lambda: {"rows": len(weigh(recipe, previous=previous).estimates)}
+
+
+def raking_job(recipe: Path, bare: bool) -> Job:
+    """Gives every thousandth row's weight."""
+    from benchmarks.unclustered import bare_fit
+    from steelyard import weigh
+    from steelyard.survey.result import weighting_of
+
+    def job() -> dict[str, Any]:
+        weights = bare_fit(recipe.parent) if bare else weighting_of(weigh(recipe)).chain.weights
+        return {"weights": weights[::1000].tolist()}
 
     return job
 
@@ -148,6 +169,10 @@ def peak_megabytes() -> float:
 def main(kind: str, recipe: Path) -> None:
     if kind == "svy":
         job = svy_job(recipe)
+    elif kind == "panel":
+        job = panel_job(recipe)
+    elif kind in ("raking", "numpy"):
+        job = raking_job(recipe, kind == "numpy")
     elif kind == "cycle":
         job = cycle_job(recipe)
     elif kind in ("read", "arrow"):
