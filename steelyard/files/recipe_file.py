@@ -11,13 +11,14 @@ from typing import Any
 import yaml
 
 from steelyard.errors import MissingInput, SteelyardError
-from steelyard.files.formats.decoding import check_exists, read_text
+from steelyard.files.formats.decoding import check_exists, guessed_text
 from steelyard.files.quoted_paths import UNDECIDED, BackslashLoader, unescaped
 from steelyard.schemas.cycles import DEFAULT_CYCLE, cycle_order, filled_in
 from steelyard.schemas.recipe import Recipe, parse_recipe
 from steelyard.schemas.sources import ControlsSettings
 
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]*[1-9])?")
+_NO_BREAK_SPACE = re.compile(r"^ *(- )?(\w+:|-)?\u00a0", re.MULTILINE)
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
 _MOST_BYTES, _MOST_VALUES = 1_000_000, 200_000
 _PATHS = {("sample",), ("sample", "file"), ("controls",), ("controls", "file")}
@@ -33,6 +34,8 @@ class Survey:
     recipe: Recipe
     folder: Path
     text: str
+    notes: tuple[str, ...] = ()
+    """What was assumed in reading it."""
 
     def for_cycle(self, cycle: str) -> "Survey":
         return replace(self, recipe=self.recipe.for_cycle(cycle))
@@ -102,8 +105,11 @@ def load_survey(recipe: str | PathLike[str] | Mapping[str, Any]) -> Survey:
     check_exists(path, "recipe")
     if path.stat().st_size > _MOST_BYTES:
         raise SteelyardError(f"{path.name} is over 1 MB, the limit for a recipe. Is it the sample?")
-    text = read_text(path, _MOST_BYTES).replace("\r\n", "\n")
-    return Survey(parse_recipe(parse_yaml(text, path.name)), path.parent, text)
+    text, is_guessed = guessed_text(path, _MOST_BYTES)
+    text = text.replace("\r\n", "\n")
+    note = f"{path.name} is not UTF-8, and was read as Windows-1252. Save it as UTF-8."
+    notes = (note,) if is_guessed else ()
+    return Survey(parse_recipe(parse_yaml(text, path.name)), path.parent, text, notes)
 
 
 def parse_yaml(text: str, origin: str) -> Any:
@@ -115,6 +121,11 @@ def parse_yaml(text: str, origin: str) -> Any:
         hint = "Quote any value that holds braces, a colon or a comma."
         if "\\t" in str(error.problem):
             hint = "Indent with spaces, not tabs."
+        elif "```" in text and "`" in str(error.problem):
+            hint = "Remove the lines of ``` around the recipe."
+        elif space := _NO_BREAK_SPACE.search(text):
+            line = text.count("\n", 0, space.end()) + 1
+            hint = "It has a no-break space, as text from a web page may. Type the space again."
         elif "escape" in str(error.problem) or '\\"' in text:
             hint = f"Put text that holds a backslash in single quotes. {hint}"
         raise SteelyardError(

@@ -145,7 +145,7 @@ def load_inputs(
         if recipe.follows_units():
             assumed += link_units(recipe, units, previous)
         panel = Panel(recipe.panel, cycle) if recipe.panel else None
-        inputs = Inputs(units, [], assumed, panel=panel, previous=previous)
+        inputs = Inputs(units, [], [*survey.notes, *assumed], panel=panel, previous=previous)
     with problems.collect():
         rows, notes = load_controls(survey, cycle, controls)
         if inputs:

@@ -132,6 +132,18 @@ def test_blanks_that_mark_other_margins_or_the_parts_of_a_total_stay_blank(tmp_p
         assert population(path, where="sex <> 'x'", sum_by="sex") == 100
 
 
+def test_margins_in_any_order_are_not_taken_for_labels_written_once(tmp_path):
+    cells = [[sex, age, ""] for sex in ("F", "M", "") for age in (1, 2, 3)]
+    cells += [[sex, "", area] for sex in "FM" for area in "NSEW"]
+    for seed in range(30):
+        rows = [[*row, 10 + n] for n, row in enumerate(cells[: 9 if seed % 2 else None])]
+        order = np.random.default_rng(seed).permutation(len(rows))
+        path = saved(
+            tmp_path / "c.csv", [["sex", "age", "region", "total"], *(rows[n] for n in order)]
+        )
+        assert population(path) == sum(row[-1] for row in rows)
+
+
 def test_an_inner_label_stops_at_a_new_outer_one_and_a_label_may_have_its_own_row(tmp_path):
     rows = [["N", "", "", ""], ["", "M", 1, 5], ["", "", 2, 6], ["S", "", 1, 70], ["", "F", 2, 800]]
     path = saved(tmp_path / "c.csv", [["region", "sex", "age", "total"], *rows])

@@ -185,9 +185,23 @@ def test_a_recipe_saved_by_notepad(tmp_path, encoding):
     SAMPLE.to_csv(tmp_path / "dönnées/s.csv")
     recipe = "sample: dönnées\\s.csv\r\ndesign:\r\n  id: id\r\n  weight: base_weight\r\n"
     (tmp_path / "survey.yaml").write_bytes(recipe.encode(encoding))
-    assert list(steelyard.weigh(tmp_path / "survey.yaml").weights.weight) == list(
-        SAMPLE.base_weight
-    )
+    result = steelyard.weigh(tmp_path / "survey.yaml")
+    assert list(result.weights.weight) == list(SAMPLE.base_weight)
+    assert ("survey.yaml is not UTF-8" in " ".join(result.notes)) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize(
+    ("recipe", "words"),
+    [
+        ("survey:\u00a0a\nsample: s.csv\n", "line 1.*no-break space"),
+        ("```yaml\nsample: s.csv\n```\n", "Remove the lines of ```"),
+        ('survey: "\\U99999999"\n', "no character"),
+    ],
+)
+def test_a_recipe_pasted_from_a_page_is_refused_with_its_cause(tmp_path, recipe, words):
+    (tmp_path / "survey.yaml").write_text(recipe, encoding="utf-8")
+    with pytest.raises(steelyard.SteelyardError, match=words):
+        steelyard.weigh(tmp_path / "survey.yaml")
 
 
 def base_weights(tmp_path, content, **settings):

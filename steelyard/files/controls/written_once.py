@@ -1,6 +1,6 @@
 """Labels that are written once, above the blank cells that they cover."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,10 +9,10 @@ import pyarrow as pa
 from steelyard.files.cleaning.values import is_blank, parse_numbers, plain, to_codes
 from steelyard.files.controls.total_columns import OF
 from steelyard.files.table import Table
-from steelyard.methods.arrays import Index, Mask, Vector
+from steelyard.methods.arrays import Index, Mask, Vector, combine
 from steelyard.methods.sampling.codes import names_a_total
 
-_ROUNDING = 0.002
+_ROUNDING, _MANY, _NEARLY_ALL = 0.002, 0.2, 0.8
 
 
 def _last_at_or_above(marked: Mask) -> Index:
@@ -53,6 +53,14 @@ def _heads_are_totals(table: Table, others: Sequence[str], heads: Index, totals:
     return bool(np.all(np.abs(first - rest) <= _ROUNDING * np.abs(first)))
 
 
+def _would_repeat_rows(table: Table, name: str, others: Iterable[Index]) -> bool:
+    """Filled down, the rows of another margin would be the twins of labelled rows."""
+    labelled = ~is_blank(table.columns[name])
+    codes = [_codes(filled_down(table, [name]).columns[name]), *others]
+    keys = combine([column + 1 for column in codes], table.size)
+    return bool(np.isin(keys[~labelled], keys[labelled]).mean() >= _MANY)
+
+
 def _is_written_once(table: Table, name: str, stub: Sequence[str], totals: Vector) -> bool:
     """Blanks also mark the rows of other margins, but those do not alternate with the labels."""
     labelled = ~is_blank(table.columns[name])
@@ -66,10 +74,15 @@ def _is_written_once(table: Table, name: str, stub: Sequence[str], totals: Vecto
     if 2 * np.sum(np.diff(_codes(table.columns[name].take(heads))) == 0) >= heads.size:
         return False
     others = {other: _codes(table.columns[other]) for other in stub if other != name}
-    if any(((c[followed] < 0) & (c[followed + 1] >= 0)).all() for c in others.values()):
+    head = _last_at_or_above(labelled)
+    below = np.flatnonzero(~labelled & (head >= 0))
+    if any(np.mean((c[head[below]] < 0) & (c[below] >= 0)) > _MANY for c in others.values()):
         return False
-    goes_on = [(c[followed + 1] >= 0) & (c[followed + 1] != c[followed]) for c in others.values()]
+    inner = [others[other] for other in stub[stub.index(name) + 1 :]]
+    goes_on = [c[followed + 1] != c[followed] for c in inner if np.mean(c >= 0) >= _NEARLY_ALL]
     if not goes_on or 2 * np.any(goes_on, axis=0).sum() <= followed.size:
+        return False
+    if _would_repeat_rows(table, name, others.values()):
         return False
     return not _heads_are_totals(table, list(others), heads, totals)
 

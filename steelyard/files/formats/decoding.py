@@ -115,10 +115,17 @@ def first_text(path: Path, declared: str | None, member: str | None) -> str:
 
 
 def read_text(path: Path, most: int) -> str:
+    return guessed_text(path, most)[0]
+
+
+def guessed_text(path: Path, most: int) -> tuple[str, bool]:
+    """A short file's text, and whether its encoding had to be guessed."""
+
     def gather(pieces: Iterator[bytes]) -> str:
         text = next(pieces, b"")
         if len(text) > 3 * most or next(pieces, None):
             raise SteelyardError(f"{path.name} is too long.")
         return text.decode()
 
-    return decoded(path, None, gather)[0]
+    text, notes = decoded(path, None, gather)
+    return text, bool(notes)

@@ -17,7 +17,8 @@ Chain = tuple[str, ...]
 
 _LOOK_BELOW, _MOST_LEVELS = 3, 4
 _ASIDE = re.compile(
-    r"%|±|per ?cent|\b(moe|margin of error|standard error|r?se|cv|ci|flags?|notes?|lower|upper)\b",
+    r"%|±|per ?cent|\b(rate|share|proportion|moe|margin of error|standard error|r?se|cv|ci|lower"
+    r"|upper|flags?|notes?)\b",
     re.IGNORECASE,
 )
 
