@@ -27,7 +27,7 @@ deployments:
   - <<: *shared
     entrypoint: steelyard.flows.watcher:watcher_flow
     schedules:
-      - {interval: 60}
+      - {interval: 900}  # Each look starts a process, and deletes the record of the last.
     concurrency_limit: {limit: 1, collision_strategy: CANCEL_NEW}
 
   - <<: *shared

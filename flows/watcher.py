@@ -1,12 +1,38 @@
-"""The flow that watches the controls. It runs often, so it loads little."""
+"""The flow that watches the controls, for workers. It runs often, so it loads little."""
 
-from prefect import flow
+from contextlib import suppress
+
+from prefect import get_client
+from prefect.client.schemas.filters import FlowRunFilter
+from prefect.exceptions import ObjectNotFound
+from prefect.runtime import deployment, flow_run
 
 from steelyard.store.catalog import Store
+from steelyard.tasks.defaults import named_flow
 from steelyard.tasks.file_watch import look_at_controls
 
+_UNEVENTFUL, _EVENTFUL = "watch controls", "controls changed"
 
-@flow(name="steelyard-watcher", flow_run_name="watch controls", persist_result=False)
+
+@named_flow("steelyard-watcher", _UNEVENTFUL)
 def watcher_flow(survey: str, store: str | None = None) -> list[str]:
     """Emit an event if the controls of stored cycles have changed, and return those cycles."""
-    return look_at_controls(survey, str(Store.at(store, survey).folder))
+    cycles = look_at_controls(survey, str(Store.at(store, survey).folder))
+    if deployment.id:
+        _tidy_records(bool(cycles))
+    return cycles
+
+
+def _tidy_records(found_change: bool) -> None:
+    """Of a deployment's runs that found nothing, the server keeps only the latest."""
+    earlier = {
+        "deployment_id": {"any_": [deployment.id]},
+        "name": {"any_": [_UNEVENTFUL]},
+        "state": {"type": {"any_": ["COMPLETED"]}},
+    }
+    with get_client(sync_client=True) as client:
+        if found_change:
+            client.set_flow_run_name(flow_run.id, _EVENTFUL)
+        for run in client.read_flow_runs(flow_run_filter=FlowRunFilter.model_validate(earlier)):
+            with suppress(ObjectNotFound):
+                client.delete_flow_run(run.id)

@@ -1,5 +1,6 @@
 """The recipe's `schedule`: when `steelyard serve` runs a cycle, and how it waits for inputs."""
 
+import re
 from datetime import datetime
 from typing import Annotated
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -35,14 +36,13 @@ class ScheduleSettings(Model):
 
     @field_validator("cron")
     @classmethod
-    def _valid_cron(cls, cron: str | None) -> str | None:
-        from cronsim import CronSim, CronSimError
-
-        try:
-            if cron is not None:
-                CronSim(cron, datetime(2000, 1, 1))
-        except CronSimError as error:
-            raise ValueError(f"'{cron}' is not a cron schedule like '0 6 5 * *': {error}") from None
+    def _five_fields(cls, cron: str | None) -> str | None:
+        """`check` and `serve` have Prefect read the fields. It would take a sixth for seconds."""
+        if cron is not None and len(cron.split()) != 5 and not re.fullmatch(r"@\w+", cron):
+            raise ValueError(
+                f"'{cron}' is not a cron schedule like '0 6 5 * *', which has five fields: minute, "
+                "hour, day, month and weekday"
+            )
         return cron
 
     def cycle_at(self, scheduled: datetime) -> str:

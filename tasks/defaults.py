@@ -1,16 +1,37 @@
 """What all of Steelyard's tasks and flows have in common."""
 
 import logging
+import os
+import socket
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
-from prefect import Task
+from prefect import Flow, Task, get_client
 from prefect.cache_policies import NO_CACHE
 
 from steelyard.errors import SteelyardError
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+HOST, PROCESS = "steelyard.host", "steelyard.process"
+"""The labels by which a flow run that was killed can be told from one that is still at work."""
+
+
+def note_process(flow: Any, flow_run: Any, state: Any) -> None:
+    with get_client(sync_client=True) as client:
+        client.update_flow_run_labels(
+            flow_run.id, {HOST: socket.gethostname(), PROCESS: str(os.getpid())}
+        )
+
+
+def named_flow(name: str, run_name: str) -> Callable[[Callable[P, R]], Flow[P, R]]:
+    def decorate(function: Callable[P, R]) -> Flow[P, R]:
+        return Flow(
+            function, name, flow_run_name=run_name, persist_result=False, on_running=[note_process]
+        )
+
+    return decorate
 
 
 def named_task(name: str, **options: Any) -> Callable[[Callable[P, R]], Task[P, R]]:

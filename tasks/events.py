@@ -5,6 +5,7 @@ from typing import Any
 from prefect.events import emit_event
 
 CONTROLS_CHANGED = "steelyard.controls.changed"
+CONTROLS_REFUSED = "steelyard.controls.refused"
 GATE_STOPPED = "steelyard.gate.stopped"
 RUN_REFUSED = "steelyard.run.refused"
 REVISION_HELD = "steelyard.revision.held"

@@ -5,10 +5,12 @@ from typing import Any
 
 from steelyard.errors import MissingInput
 from steelyard.files.recipe_file import load_survey
-from steelyard.production.arrivals import check_arrived, newly_revised
+from steelyard.production.arrivals import ControlsRefused, check_arrived, newly_revised
 from steelyard.store.catalog import Store
 from steelyard.tasks.defaults import named_task
-from steelyard.tasks.events import CONTROLS_CHANGED, RECIPE, emit
+from steelyard.tasks.events import CONTROLS_CHANGED, CONTROLS_REFUSED, RECIPE, emit
+
+_MOST_PROBLEMS = 10
 
 
 def _is_late(_task: Any, _task_run: Any, state: Any) -> bool:
@@ -20,9 +22,20 @@ def await_inputs(survey: str, cycle: str, store: str) -> None:
     check_arrived(survey, cycle, Store(Path(store)))
 
 
-@named_task("look at controls")
-def look_at_controls(survey: str, store: str) -> list[str]:
-    if cycles := newly_revised(survey, Store(Path(store))):
-        name = load_survey(survey).recipe.survey
+def announce_revised(survey: str, store: Store, remind: bool = False) -> list[str]:
+    name = load_survey(survey).recipe.survey
+    try:
+        cycles = newly_revised(survey, store, remind)
+    except ControlsRefused as error:
+        emit(
+            CONTROLS_REFUSED, name, {RECIPE: survey}, {"problems": error.problems[:_MOST_PROBLEMS]}
+        )
+        raise
+    if cycles:
         emit(CONTROLS_CHANGED, name, {RECIPE: survey}, {"cycles": cycles})
     return cycles
+
+
+@named_task("look at controls")
+def look_at_controls(survey: str, store: str) -> list[str]:
+    return announce_revised(survey, Store(Path(store)))

@@ -20,7 +20,6 @@ def without_prefect(patch: pytest.MonkeyPatch, address):
     """
     from prefect import Flow, Task
     from prefect.artifacts import Artifact
-    from prefect.client.orchestration import SyncPrefectClient
     from prefect.client.schemas.objects import Artifact as Created
     from prefect.settings import PREFECT_API_URL, temporary_settings
 
@@ -30,6 +29,6 @@ def without_prefect(patch: pytest.MonkeyPatch, address):
     patch.setattr(Flow, "__call__", call)
     patch.setattr(Task, "__call__", call)
     patch.setattr(Artifact, "create", lambda *_, **__: Created())
-    patch.setattr(SyncPrefectClient, "api_healthcheck", lambda _: None)
+    patch.setattr("steelyard.orchestration.prefect_server._greet", lambda _: None)
     patch.setattr("prefect.events.utilities.should_emit_events", lambda: False)
     return temporary_settings({PREFECT_API_URL: address})

@@ -13,6 +13,7 @@ from steelyard.files.atomic_writes import write_text
 from steelyard.files.recipe_file import load_survey
 from steelyard.gates.suites import check_gate_settings
 from steelyard.production.succession import run_before
+from steelyard.production.timetable import check_cron
 from steelyard.schemas.cycles import check_cycle, check_new_cycle
 from steelyard.schemas.json_schema import recipe_schema
 from steelyard.schemas.sources import SourceSettings
@@ -29,6 +30,8 @@ def check(arguments: Namespace) -> None:
     cycle, store = check_cycle(arguments.cycle), store_of(arguments)
     with problems.collect():
         check_gate_settings(survey.recipe)
+    with problems.collect():
+        check_cron(survey.recipe.schedule)
     with problems.collect():
         if not store.runs(cycle):
             check_new_cycle(cycle)

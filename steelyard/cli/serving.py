@@ -6,23 +6,30 @@ from pathlib import Path
 from steelyard.cli.options import refuse_options, store_of, survey_of
 from steelyard.cli.output import say, say_json
 from steelyard.errors import SteelyardError
-from steelyard.orchestration.prefect_server import configured_address, prefect_api
+from steelyard.orchestration.prefect_server import configured_address, has_password, prefect_api
+from steelyard.production.timetable import check_cron
 from steelyard.progress import announce
-from steelyard.store.database import Row
 
 _PORT = 4200
+_NO_PASSWORD = (
+    "The server has no password, so any user of this machine can run programs as you through it. "
+    "Set PREFECT_SERVER_API_AUTH_STRING to user:password to give it one."
+)
 
 
 def serve(arguments: Namespace) -> None:
     from steelyard.production.ingest import checked_survey
 
-    survey, store = survey_of(arguments).absolute(), store_of(arguments)
-    recipe = checked_survey(str(survey)).recipe
+    path, store = survey_of(arguments).absolute(), store_of(arguments)
+    survey = checked_survey(str(path))
+    recipe = survey.recipe
+    check_cron(recipe.schedule)
     store.check_survey(recipe.survey, [run["survey"] for run in store.runs()])
     out = arguments.out and str(Path(arguments.out).absolute())
     if arguments.port is not None and not 0 <= arguments.port < 2**16:
         raise SteelyardError("--port must be from 0, for any free port, to 65535.")
     announce("starting")
+    is_open = not (configured_address() or has_password())
     if arguments.port is not None and configured_address():
         refuse_options(arguments, "PREFECT_API_URL names the server", "port")
     with prefect_api(_PORT if arguments.port is None else arguments.port) as address:
@@ -30,6 +37,8 @@ def serve(arguments: Namespace) -> None:
 
         def ready() -> None:
             schedule = recipe.schedule
+            if is_open:
+                say(_NO_PASSWORD, error=True)
             if arguments.json:
                 say_json({"api_url": address, "schedule": schedule.model_dump()})
                 return
@@ -40,8 +49,4 @@ def serve(arguments: Namespace) -> None:
                 f"The controls are checked every {schedule.watch_seconds:g} s. Ctrl-C stops.",
             )
 
-        def stored(run: Row) -> None:
-            revises = f", revising {run['parent']}" if run["parent"] else ""
-            say(f"{run['created_at']} {run['run']}: {run['state']}{revises}", error=True)
-
-        serve_survey(recipe, survey, store, out, ready, stored)
+        serve_survey(survey, path, store, out, ready, lambda line: say(line, error=True))

@@ -2,42 +2,112 @@
 
 import asyncio
 import signal
+import sys
+import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
+from contextvars import copy_context
+from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
+from uuid import UUID
 
 import psutil
+from prefect import get_client
 from prefect.events import DeploymentEventTrigger
+from prefect.exceptions import ObjectNotFound
 from prefect.runner import Runner
 from prefect.schedules import Cron
 from prefect.types.entrypoint import EntrypointType
 
+from steelyard.errors import SteelyardError
+from steelyard.files.recipe_file import Survey
 from steelyard.flows.cycle import backfill_flow, monthly_flow
 from steelyard.flows.revision import revision_flow
 from steelyard.flows.watcher import watcher_flow
+from steelyard.orchestration.duties import CatchUp, Journal, Tell, Watch
+from steelyard.orchestration.killed_runs import close_killed_runs, close_unstarted_runs
+from steelyard.production.timetable import overdue_cycles
 from steelyard.schemas.recipe import Recipe
 from steelyard.store.catalog import Store
-from steelyard.store.database import Row, StoreError
 from steelyard.tasks.events import CONTROLS_CHANGED, RECIPE
 
 _AT_ONCE, _POLL_SECONDS, _GRACE = 6, 2, 10.0
 
 
-def _deployments(recipe: Recipe, survey: Path, store: Store, out: str | None) -> list[Any]:
+def _register(
+    runner: Runner, recipe: Recipe, survey: Path, store: Store, out: str | None
+) -> dict[str, UUID]:
+    """Each flow's deployment."""
     schedule, paths = recipe.schedule, {"survey": str(survey), "store": str(store.folder)}
     name = "".join(letter if letter.isalnum() else "-" for letter in recipe.survey)
     shared: dict[str, Any] = {"name": name, "entrypoint_type": EntrypointType.MODULE_PATH}
     monthly = Cron(schedule.cron, timezone=schedule.timezone) if schedule.cron else None
     trigger = DeploymentEventTrigger(expect={CONTROLS_CHANGED}, match={RECIPE: str(survey)})
-    return [
-        monthly_flow.to_deployment(**shared, parameters=paths | {"out": out}, schedule=monthly),
-        backfill_flow.to_deployment(**shared, parameters=paths | {"out": out}),
-        watcher_flow.to_deployment(**shared, parameters=paths, interval=schedule.watch_seconds),
+    exporting = paths | {"out": out}
+    deployments: list[Any] = [
+        monthly_flow.to_deployment(**shared, parameters=exporting, schedule=monthly),
+        backfill_flow.to_deployment(**shared, parameters=exporting),
+        watcher_flow.to_deployment(**shared, parameters=paths),
         revision_flow.to_deployment(
             **shared, parameters=paths | {"automatic": True}, triggers=[trigger]
         ),
     ]
+    for flow in (monthly_flow, watcher_flow):
+        _drop_schedules(f"{flow.name}/{name}")
+    added: list[Any] = [runner.add_deployment(deployment) for deployment in deployments]
+    return {d.flow_name: key for d, key in zip(deployments, added, strict=True)}
+
+
+def _drop_schedules(deployment: str) -> None:
+    """With their queued runs, which after a kill would all start at once, and in no order."""
+    with get_client(sync_client=True) as client, suppress(ObjectNotFound):
+        found = client.read_deployment_by_name(deployment)
+        client.pause_deployment(found.id)
+        for schedule in found.schedules:
+            client.delete_deployment_schedule(found.id, schedule.id)
+
+
+def _backfill(deployment: UUID, stop: threading.Event, cycle: str) -> None:
+    with get_client(sync_client=True) as client:
+        run = client.create_flow_run_from_deployment(deployment, parameters={"cycles": [cycle]})
+        while not (run.state and run.state.is_final()):
+            if stop.wait(_POLL_SECONDS / 2):
+                raise InterruptedError
+            run = client.read_flow_run(run.id)
+
+
+def _repeating(
+    duty: Callable[[], None], seconds: float, stop: threading.Event, tell: Tell
+) -> threading.Thread:
+    """A duty that fails is tried again, and a failure that lasts is told of once."""
+
+    def repeat() -> None:
+        told = ""
+        while not stop.is_set():
+            try:
+                duty()
+                told = ""
+            except Exception as error:
+                reason = str(error) if isinstance(error, SteelyardError) else repr(error)
+                if reason != told and not stop.is_set():
+                    tell(reason)
+                told = reason
+            stop.wait(seconds)
+
+    # Prefect's settings, and so the server's address, are in the context.
+    thread = threading.Thread(target=copy_context().run, args=[repeat], daemon=True)
+    thread.start()
+    return thread
+
+
+def stopping_signals() -> list[int]:
+    """No other process can send SIGTERM on Windows, where a service manager sends Ctrl-Break."""
+    if sys.platform == "win32":
+        return [signal.SIGINT, signal.SIGBREAK]
+    return [signal.SIGINT, signal.SIGTERM]
 
 
 def _end(processes: list[psutil.Process]) -> None:
@@ -49,43 +119,39 @@ def _end(processes: list[psutil.Process]) -> None:
 
 
 def serve_survey(
-    recipe: Recipe,
-    survey: Path,
-    store: Store,
-    out: str | None,
-    ready: Callable[[], None],
-    stored: Callable[[Row], None],
+    survey: Survey, path: Path, store: Store, out: str | None, ready: Callable[[], None], tell: Tell
 ) -> None:
-    """Runs until it is interrupted or terminated, and then ends the runs that it started.
-
-    `stored` is told of each run that appears in the store.
-    """
+    """Runs until it is interrupted or terminated, and then ends the runs that it started."""
     runner = Runner(name="steelyard", limit=_AT_ONCE, query_seconds=_POLL_SECONDS)
-    for deployment in _deployments(recipe, survey, store, out):
-        runner.add_deployment(deployment)
-    known = {run["run"] for run in store.runs()}
+    deployments, stop = _register(runner, survey.recipe, path, store, out), threading.Event()
+    close_unstarted_runs([*deployments.values()])
+    overdue = overdue_cycles(survey, store, datetime.now(UTC))
+    backfill = partial(_backfill, deployments[backfill_flow.name], stop)
+    seconds = survey.recipe.schedule.watch_seconds
+    duties: list[tuple[Callable[[], None], float]] = [
+        (Journal(store, tell), _POLL_SECONDS),
+        (CatchUp(str(path), store, overdue, backfill, tell), seconds),
+        (Watch(str(path), store), seconds),
+        (close_killed_runs, seconds),
+    ]
     earlier = psutil.Process().children(recursive=True)
+    threads: list[threading.Thread] = []
 
     def end_runs() -> None:
         _end([p for p in psutil.Process().children(recursive=True) if p not in earlier])
 
     async def until_stopped() -> None:
-        stop, loop = asyncio.Event(), asyncio.get_running_loop()
+        asked, loop = asyncio.Event(), asyncio.get_running_loop()
         serving = asyncio.create_task(runner.start())
-        serving.add_done_callback(lambda _: stop.set())
+        serving.add_done_callback(lambda _: asked.set())
         while not (runner.started or serving.done()):
             await asyncio.sleep(0.05)
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
+        for number in stopping_signals():
+            signal.signal(number, lambda *_: stop.is_set() or loop.call_soon_threadsafe(asked.set))
         ready()
-        while not stop.is_set():
-            with suppress(TimeoutError):
-                await asyncio.wait_for(stop.wait(), _POLL_SECONDS)
-            with suppress(StoreError):
-                for run in await asyncio.to_thread(store.runs):
-                    if run["run"] not in known:
-                        known.add(run["run"])
-                        stored(run)
+        threads.extend(_repeating(duty, pause, stop, tell) for duty, pause in duties)
+        await asked.wait()
+        stop.set()
         serving.cancel()
         await asyncio.to_thread(end_runs)
         with suppress(asyncio.CancelledError):
@@ -94,4 +160,11 @@ def serve_survey(
     try:
         asyncio.run(until_stopped())
     finally:
+        stop.set()
         end_runs()
+    deadline = time.monotonic() + _GRACE
+    for thread in threads:
+        thread.join(deadline - time.monotonic())
+    # On Windows a process that is ended has no chance to say so.
+    close_killed_runs()
+    close_unstarted_runs([*deployments.values()])

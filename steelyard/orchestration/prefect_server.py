@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from steelyard.errors import SteelyardError
 
@@ -16,6 +17,13 @@ _TEMPORARY = {
     "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
     "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": "false",
 }
+
+
+def _beyond_ctrl_c() -> dict[str, Any]:
+    """The server must outlive an interrupt, to record it."""
+    if sys.platform == "win32":
+        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+    return {"start_new_session": True}
 
 
 class _Child:
@@ -30,7 +38,7 @@ class _Child:
             stderr=self._log,
             env=settings | dict(os.environ),
             bufsize=0,
-            start_new_session=True,
+            **_beyond_ctrl_c(),
         )
         self._listening = False
 
@@ -111,22 +119,25 @@ def prefect_api(port: int | None = None) -> Iterator[str | None]:
     child = None if _has_api() else _child(port)
     try:
         with _loading():
-            from prefect.settings import PREFECT_API_URL, temporary_settings
+            from prefect.settings import temporary_settings
 
             address = configured_address()
             if child and not address:
                 child.listen(port or 0)
             import steelyard.flows.cycle
-            import steelyard.gates.gate  # noqa: F401
+
+            if port is None:  # Otherwise the flows run in processes of their own.
+                import steelyard.gates.gate  # noqa: F401
         if address:
-            _check_reachable(address)
+            _greet(address)
         if address or not child:
             yield address
             return
         _keep_loopback_local()
-        with temporary_settings({PREFECT_API_URL: (address := child.address())}):
+        with temporary_settings(_client_settings(address := child.address())):
             from steelyard.orchestration.task_records import wait_for_records
 
+            _greet(address)
             try:
                 yield address
             except Exception:
@@ -138,12 +149,47 @@ def prefect_api(port: int | None = None) -> Iterator[str | None]:
             child.stop()
 
 
-def _check_reachable(address: str) -> None:
-    from prefect import get_client
+def has_password() -> bool:
+    """Whether a server that is started from here asks for one."""
+    from prefect.settings import get_current_settings
 
-    with get_client(sync_client=True) as client:
-        if error := client.api_healthcheck():
+    return get_current_settings().server.api.auth_string is not None
+
+
+def _client_settings(address: str) -> dict[Any, Any]:
+    """Whoever gives the server a password need not give it again."""
+    from prefect import settings
+
+    found = {settings.PREFECT_API_URL: address}
+    if password := settings.get_current_settings().server.api.auth_string:
+        found[settings.PREFECT_API_AUTH_STRING] = password.get_secret_value()
+    return found
+
+
+def _greet(address: str) -> None:
+    """Refuses a server that cannot be used. On one that can, closes the runs that were killed."""
+    from prefect import get_client
+    from prefect.exceptions import PrefectHTTPStatusError
+
+    from steelyard.orchestration.killed_runs import close_killed_runs
+
+    try:
+        with get_client(sync_client=True) as client:
+            if error := client.api_healthcheck():
+                raise SteelyardError(
+                    f"The Prefect server at {address} does not answer ({error}). Start it, or "
+                    "unset PREFECT_API_URL to run without one."
+                )
+        close_killed_runs()  # The health check needs no password, and this does.
+    except PrefectHTTPStatusError as refusal:
+        status = refusal.response.status_code
+        if status in (401, 403):
             raise SteelyardError(
-                f"The Prefect server at {address} does not answer ({error}). Start it, or unset "
-                "PREFECT_API_URL to run without one."
-            )
+                f"The Prefect server at {address} wants a password, and it is wrong or missing. "
+                "Set PREFECT_API_AUTH_STRING to its user:password, or PREFECT_API_KEY for Prefect "
+                "Cloud."
+            ) from None
+        raise SteelyardError(
+            f"The server at {address} answers with status {status}. PREFECT_API_URL must name a "
+            "working Prefect server, as in http://127.0.0.1:4200/api."
+        ) from None

@@ -5,6 +5,7 @@ It loads, waits for a line with the port to use, and answers with its address on
 
 import gc
 import os
+import signal
 import socket
 import sys
 import threading
@@ -14,7 +15,14 @@ from pathlib import Path
 _GRACE = 5.0
 
 
+def ignore_ctrl_break() -> None:
+    """Windows sends it to every process of the console. The parent still needs its server."""
+    if sys.platform == "win32":
+        signal.signal(signal.SIGBREAK, signal.SIG_IGN)
+
+
 def main(ephemeral: bool) -> None:
+    ignore_ctrl_break()
     answers, sys.stdout = sys.stdout, sys.stderr
     gc.disable()
     # By default the server would copy its interface into site-packages.

@@ -3,13 +3,15 @@
 import hashlib
 import json
 import time
+from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
 
 from steelyard.errors import MissingInput, SteelyardError
 from steelyard.files.atomic_writes import replacing
 from steelyard.files.recipe_file import Survey, load_survey
-from steelyard.store.catalog import Store
-from steelyard.store.database import storage
+from steelyard.store.catalog import COMPLETED, Store
+from steelyard.store.database import Row, storage
 
 QUIET = 3.0
 """Seconds for which a file must not have changed."""
@@ -17,19 +19,26 @@ _REMINDER = 3600.0
 """Seconds after which a change that is still not revised is announced again."""
 
 
-def _state(paths: list[Path]) -> str:
-    stamps = [(str(p), p.exists() and (p.stat().st_size, p.stat().st_mtime_ns)) for p in paths]
-    return hashlib.sha256(json.dumps(stamps).encode()).hexdigest()
+class ControlsRefused(SteelyardError):
+    """The watcher cannot compare the controls with those of the stored runs."""
+
+
+def _stamp(path: Path) -> tuple[object, ...]:
+    try:
+        found = path.stat()
+    except OSError:
+        return (str(path),)
+    return str(path), found.st_size, found.st_mtime_ns, found.st_ctime_ns
 
 
 def _is_quiet(paths: list[Path]) -> bool:
-    before = _state(paths)
+    before = list(map(_stamp, paths))
     time.sleep(QUIET)
-    return _state(paths) == before
+    return list(map(_stamp, paths)) == before
 
 
-def _controls(survey: Survey, cycles: list[str]) -> list[Path]:
-    return sorted({survey.path(s, cycle) for s in survey.recipe.controls for cycle in cycles})
+def _controls(survey: Survey, cycle: str) -> list[Path]:
+    return [survey.path(source, cycle) for source in survey.recipe.controls]
 
 
 def check_arrived(recipe: str, cycle: str, store: Store) -> None:
@@ -51,29 +60,55 @@ def check_arrived(recipe: str, cycle: str, store: Store) -> None:
             raise
 
 
-def newly_revised(recipe: str, store: Store) -> list[str]:
-    """The cycles that are due for revision, unless that was announced within the hour."""
-    if not store.runs():
+def newly_revised(recipe: str, store: Store, remind: bool = False) -> list[str]:
+    """The cycles due for revision. Unless `remind`, not those announced within the hour."""
+    if not (runs := store.runs()):
         return []
     # Watchers that overlap take turns, so that only the first announces a change.
     with store.locked("watcher"):
-        return _newly_revised(recipe, store)
+        return _newly_revised(recipe, store, runs, remind)
 
 
-def _newly_revised(recipe: str, store: Store) -> list[str]:
-    cycles = list(dict.fromkeys(run["cycle"] for run in store.runs()))
-    paths, record = _controls(load_survey(recipe), cycles), store.folder / "watched.txt"
-    state = _state(paths) + _state([store.path(run["run"]) for run in store.latest().values()])
-    recent = record.exists() and time.time() - record.stat().st_mtime < _REMINDER
-    if not paths or (recent and record.read_text() == state) or not _is_quiet(paths):
+def _states(survey: Survey, runs: list[Row]) -> dict[str, str]:
+    """For each cycle, a hash of all that could make it due."""
+    completed = defaultdict(list)
+    for run in runs:
+        completed[run["cycle"]].extend([run] if run["state"] == COMPLETED else [])
+    return {
+        cycle: hashlib.sha256(
+            repr([survey.text, own, list(map(_stamp, _controls(survey, cycle)))]).encode()
+        ).hexdigest()
+        for cycle, own in completed.items()
+    }
+
+
+def _last_look(record: Path) -> tuple[dict[str, str], set[str]]:
+    """The cycles' states, and the cycles that were due or refused. A lost record costs a look."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        found = json.loads(record.read_text())
+        return dict(found["states"]), set(found["unsettled"])
+    return {}, set()
+
+
+def _newly_revised(recipe: str, store: Store, runs: list[Row], remind: bool) -> list[str]:
+    """Opens only the runs of cycles that were unsettled, or whose state has changed."""
+    survey, record = load_survey(recipe), store.folder / "watched.json"
+    states, (seen, unsettled) = _states(survey, runs), _last_look(record)
+    moved = {cycle for cycle, state in states.items() if seen.get(cycle) != state}
+    if not (moved or remind or time.time() - record.stat().st_mtime >= _REMINDER):
+        return []
+    cycles = [cycle for cycle in states if cycle in moved or cycle in unsettled]
+    paths = list({path for cycle in cycles for path in _controls(survey, cycle)})
+    if not paths or not _is_quiet(paths):
         return []
     from steelyard.production.revision_plan import plan_revisions
 
-    revisions = plan_revisions(store, recipe, [])
+    revisions = plan_revisions(store, recipe, cycles)
+    unsettled = {revision.cycle for revision in revisions if revision.is_due or revision.problems}
     with storage(record), replacing(record) as temporary:
-        temporary.write_text(state)
+        temporary.write_text(json.dumps({"states": states, "unsettled": sorted(unsettled)}))
     changed = [revision.cycle for revision in revisions if revision.is_due]
     problems = [f"{r.cycle}: {problem}" for r in revisions for problem in r.problems]
     if problems and not changed:
-        raise SteelyardError(*problems)
+        raise ControlsRefused(*problems)
     return changed

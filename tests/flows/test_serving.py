@@ -1,51 +1,59 @@
-"""Schedules, the watcher and events, on a real Prefect server."""
+"""Serving, and the records that runs leave, on a real Prefect server."""
 
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import httpx
 import psutil
 import pytest
+from prefect import get_client
+from prefect.client.schemas.filters import FlowRunFilter
+from prefect.flow_engine import run_flow
+from prefect.runner import Runner
+from prefect.settings import PREFECT_API_URL, temporary_settings
+from prefect.states import Pending, Running
 
 import steelyard
-from steelyard.flows import monthly_flow
-from steelyard.production.arrivals import newly_revised
+from steelyard.files.recipe_file import load_survey
+from steelyard.flows import cycle_flow, monthly_flow, watcher_flow
+from steelyard.orchestration.deployments import _register
+from steelyard.orchestration.killed_runs import close_unstarted_runs
+from steelyard.orchestration.prefect_server import prefect_api
 from steelyard.schemas.schedule import ScheduleSettings
 from steelyard.store.catalog import Store
+from steelyard.tasks.defaults import HOST, PROCESS
+from steelyard.tasks.file_watch import await_inputs
 
 from support import RAKING, make_controls, make_sample
 from workbench import write_survey
 
 LAST_MONTH = ScheduleSettings().cycle_at(datetime.now(UTC))
+THIS_MONTH = ScheduleSettings(lag_months=0).cycle_at(datetime.now(UTC))
 
 
 def wait_for(condition, seconds=240):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
         assert time.monotonic() < deadline, "it did not happen"
-        time.sleep(1)
+        time.sleep(0.25)
     return found
-
-
-def test_the_cycle_is_the_month_before_the_scheduled_date_in_its_time_zone():
-    moment = datetime(2026, 12, 31, 20, tzinfo=UTC)
-    assert ScheduleSettings().cycle_at(moment) == "2026-11"
-    assert ScheduleSettings(timezone="Pacific/Auckland").cycle_at(moment) == "2026-12"
-    assert ScheduleSettings(lag_months=12).cycle_at(moment) == "2025-12"
 
 
 def test_late_inputs_are_retried_and_bad_data_is_not(bench, monkeypatch):
     monkeypatch.setattr("steelyard.production.arrivals.QUIET", 0.01)
     sample = make_sample()
-    bench.write(sample, cycles=["early"], schedule={"retries": 200, "retry_minutes": 0.005})
-    arrival = threading.Timer(1.5, (bench.folder / "early").rename, [bench.folder / LAST_MONTH])
+    bench.write(
+        sample, cycles=["early"], steps=[], schedule={"retries": 200, "retry_minutes": 0.005}
+    )
+    arrival = threading.Timer(0.7, (bench.folder / "early").rename, [bench.folder / LAST_MONTH])
     arrival.start()
     assert monthly_flow("survey.yaml").run == f"{LAST_MONTH}.r1"
     bench.write(sample.assign(base_weight=-1), bench.controls, cycles=[LAST_MONTH])
@@ -53,61 +61,77 @@ def test_late_inputs_are_retried_and_bad_data_is_not(bench, monkeypatch):
         monthly_flow("survey.yaml")  # A retry would now take an hour.
 
 
-def test_serve_fires_the_schedule_revises_once_and_stops_on_interrupt(tmp_path):
-    schedule = {"cron": "* * * * *", "watch_seconds": 20}
-    sample, _ = write_survey(tmp_path, cycles=[LAST_MONTH], steps=[RAKING], schedule=schedule)
+def test_serve_catches_up_fires_the_schedule_revises_once_and_stops_on_interrupt(tmp_path):
+    schedule = {"cron": "0 0 1 * *", "watch_seconds": 5}
+    months = [LAST_MONTH, THIS_MONTH]
+    sample, _ = write_survey(tmp_path, cycles=months, steps=[RAKING], schedule=schedule)
     environment = {k: v for k, v in os.environ.items() if not k.startswith("PREFECT_")}
+    environment |= {
+        "PREFECT_HOME": str(tmp_path / "home"),
+        "PREFECT_UI_ENABLED": "false",
+        "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
+        "PREFECT_SERVER_API_AUTH_STRING": "office:secret",
+        "PREFECT_SERVER_SERVICES_SCHEDULER_RECENT_DEPLOYMENTS_LOOP_SECONDS": "1",
+    }
     store = Store(tmp_path / "store")
     with (tmp_path / "log").open("w") as log:
         serving = subprocess.Popen(
-            [sys.executable, "-m", "steelyard", "serve", "--port", "0", "--json"],
+            [sys.executable, "-m", "steelyard", "serve", "--port", "0", "--json", "--out", "out"],
             cwd=tmp_path,
-            env=environment | {"PREFECT_HOME": str(tmp_path / "home")},
+            env=environment,
             stdout=subprocess.PIPE,
             stderr=log,
             text=True,
         )
     try:
-        address = json.loads("".join(iter(serving.stdout.readline, "}\n")) + "}")["api_url"]
-        api = httpx.Client(base_url=address, trust_env=False, timeout=60)
-        assert wait_for(store.runs)[0]["run"] == f"{LAST_MONTH}.r1"
-        # From here on only the watcher may notice the controls.
-        monthly = api.get("/deployments/name/steelyard-monthly/test").json()
-        api.post(f"/deployments/{monthly['id']}/pause_deployment").raise_for_status()
+        ready = "".join(serving.stdout.readline() for _ in range(2))
+        address = json.loads(ready.rstrip(",\n") + "}")["api_url"]
+        assert httpx.post(f"{address}/flow_runs/filter", trust_env=False).status_code == 401
+        api = httpx.Client(base_url=address, auth=("office", "secret"), trust_env=False, timeout=60)
 
-        def states(flow):
+        def runs(flow, *states):
             chosen = {"flows": {"name": {"any_": [f"steelyard-{flow}"]}}}
-            return [run["state_type"] for run in api.post("/flow_runs/filter", json=chosen).json()]
+            found = api.post("/flow_runs/filter", json=chosen).json()
+            return [run for run in found if run["state_type"] in states or not states]
 
-        wait_for(lambda: not {"PENDING", "RUNNING"} & set(states("monthly")))
+        # The cron's next time is brought forward. Its run keeps the date, and so the cycle.
+        queued = wait_for(lambda: runs("monthly", "SCHEDULED"))
+        first = min(queued, key=lambda run: run["expected_start_time"])
+        assert first["expected_start_time"][7:19] == "-01T00:00:00"
+        now = {"scheduled_time": datetime.now(UTC).isoformat()}
+        state = {"state": {"type": "SCHEDULED", "state_details": now}, "force": True}
+        api.post(f"/flow_runs/{first['id']}/set_state", json=state).raise_for_status()
+        wait_for(lambda: len(store.runs()) == 2)
+        assert [run["run"] for run in store.runs()] == [f"{month}.r1" for month in months]
+
         make_controls(sample, seed=2).to_csv(tmp_path / "controls.csv", index=False)
-        wait_for(lambda: "COMPLETED" in states("revision"))
-        assert [run["parent"] for run in store.runs()] == [None, f"{LAST_MONTH}.r1"]
-        watched = states("watcher").count("COMPLETED")
-        wait_for(lambda: states("watcher").count("COMPLETED") > watched)
-        assert len(store.runs()) == 2
+        wait_for(lambda: runs("revision", "COMPLETED"))
+        assert runs("monthly", "COMPLETED")
+        assert runs("backfill", "COMPLETED")
+        parents = [run["parent"] for run in store.runs()]
+        assert parents == [None, f"{LAST_MONTH}.r1", None, f"{THIS_MONTH}.r1"]
+        record = store.folder / "watched.json"
+        wait_for(lambda: not json.loads(record.read_text())["unsettled"])
+        assert len(store.runs()) == 4
+        assert not runs("watcher")
 
         children = psutil.Process(serving.pid).children(recursive=True)
         serving.send_signal(signal.SIGINT)
         assert serving.wait(90) == 0
         assert not [c for c in psutil.wait_procs(children, 10)[1] if c.status() != "zombie"]
-        assert "Traceback" not in (tmp_path / "log").read_text()
+        log = (tmp_path / "log").read_text()
+        assert f"Catching up with {LAST_MONTH}" in log
+        assert "Traceback" not in log
+        assert "no password" not in log
     finally:
         serving.terminate()
         serving.communicate()
 
 
-def test_watchers_that_overlap_announce_a_change_once(offline, monkeypatch):
-    monkeypatch.setattr("steelyard.production.arrivals.QUIET", 0.2)
-    offline.write(steps=[RAKING]).stored()
-    make_controls(offline.sample, seed=2).to_csv("controls.csv", index=False)
-    with ThreadPoolExecutor(3) as pool:
-        found = pool.map(newly_revised, ["survey.yaml"] * 3, [offline.store] * 3)
-    assert sorted(found) == [[], [], ["default"]]
-
-
 def test_a_stopped_gate_emits_an_event(bench, server):
-    bench.write(survey="stopping", checks={"min_response_rate": {"limit": 0.99, "action": "stop"}})
+    bench.write(
+        survey="stopping", steps=[], checks={"min_response_rate": {"limit": 0.99, "action": "stop"}}
+    )
     assert bench("run").status == 1
     chosen = {
         "event": {"name": ["steelyard.gate.stopped"]},
@@ -119,3 +143,77 @@ def test_a_stopped_gate_emits_an_event(bench, server):
         )
     assert events[0]["payload"]["run"] == "default.r1"
     assert "min_response_rate" in events[0]["payload"]["problems"][0]
+
+
+def test_a_killed_run_is_closed_by_the_next_command_and_a_live_one_is_not(bench):
+    bench.write()
+    watcher_flow("survey.yaml")
+    with (
+        subprocess.Popen([sys.executable, "-c", ""]) as gone,
+        get_client(sync_client=True) as client,
+    ):
+        gone.wait()
+        (latest,) = client.read_flow_runs(sort="START_TIME_DESC", limit=1)
+        live = {key: latest.labels[key] for key in (HOST, PROCESS)}
+        assert live == {HOST: socket.gethostname(), PROCESS: str(os.getpid())}
+        dead, runs = live | {PROCESS: str(gone.pid)}, []
+        for labels in (dead, live, dead | {HOST: "another"}):
+            runs.append(client.create_flow_run(cycle_flow, state=Running()))
+            client.update_flow_run_labels(runs[-1].id, labels)
+        task = client.create_task_run(await_inputs, runs[0].id, "0", state=Running())
+        with prefect_api():
+            states = [client.read_flow_run(run.id).state_name for run in runs]
+        assert states == ["Crashed", "Running", "Running"]
+        assert client.read_task_run(task.id).state.is_crashed()
+        for run in runs:
+            client.delete_flow_run(run.id)
+
+
+def test_a_restart_drops_an_earlier_watchers_schedule_and_closes_unstarted_runs(bench):
+    recipe = load_survey(bench.write(survey="again").folder / "survey.yaml").recipe
+    earlier = watcher_flow.to_deployment("again", interval=60, parameters={"survey": "x"}).apply()
+    deployments = _register(Runner(), recipe, bench.folder / "survey.yaml", bench.store, None)
+    assert deployments[watcher_flow.name] == earlier
+    with get_client(sync_client=True) as client:
+        assert client.read_deployment(earlier).schedules == []
+        run = client.create_flow_run_from_deployment(earlier, state=Pending())
+        close_unstarted_runs([earlier])
+        assert client.read_flow_run(run.id).state.is_crashed()
+
+
+def test_a_deployed_watcher_keeps_its_latest_look_and_those_that_found_a_change(bench, monkeypatch):
+    found = iter([["2026-01"], [], []])
+    monkeypatch.setattr("steelyard.tasks.file_watch.newly_revised", lambda *_: next(found))
+    bench.write()
+    deployment = watcher_flow.to_deployment("tidy", parameters={"survey": "survey.yaml"}).apply()
+    with get_client(sync_client=True) as client:
+        for _ in range(3):
+            run = client.create_flow_run_from_deployment(deployment, state=Pending())
+            run_flow(watcher_flow, run, run.parameters)
+        own = FlowRunFilter(deployment_id={"any_": [deployment]})
+        kept = client.read_flow_runs(flow_run_filter=own, sort="START_TIME_ASC")
+    assert [run.name for run in kept] == ["controls changed", "watch controls"]
+    assert kept[-1].id == run.id
+
+
+class WantsPassword(BaseHTTPRequestHandler):
+    """As Prefect's server does, it lets only the health check through."""
+
+    def answer(self):
+        self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        self.send_response(200 if self.path == "/api/health" else 401)
+        self.end_headers()
+        self.wfile.write(b"{}")
+
+    do_GET = do_POST = answer
+
+
+@pytest.mark.parametrize("command", ["run", "serve"])
+def test_a_wrong_password_gives_a_sentence(bench, command):
+    with HTTPServer(("127.0.0.1", 0), WantsPassword) as mock:
+        threading.Thread(target=mock.serve_forever, args=[0.01], daemon=True).start()
+        with temporary_settings({PREFECT_API_URL: f"http://127.0.0.1:{mock.server_port}/api"}):
+            finished = bench.write()(command)
+        mock.shutdown()
+    assert finished.status == 1
+    assert "PREFECT_API_AUTH_STRING" in finished.err.splitlines()[-1]
