@@ -3,7 +3,6 @@
 from contextlib import suppress
 from pathlib import Path
 
-from prefect import flow
 from prefect.runtime import flow_run
 
 from steelyard.cluster.connection import shared_scheduler
@@ -18,6 +17,7 @@ from steelyard.production.succession import cycles_before
 from steelyard.schemas.cycles import check_cycle, expand_cycles
 from steelyard.schemas.recipe import BASE, ESTIMATES, INPUT
 from steelyard.store.catalog import Store
+from steelyard.tasks.defaults import named_flow
 from steelyard.tasks.file_watch import await_inputs
 from steelyard.tasks.run_tasks import (
     commit,
@@ -69,7 +69,7 @@ def keep(draft: Draft, plan: Plan) -> None:
     commit(draft, plan)
 
 
-@flow(name="steelyard-cycle", flow_run_name="cycle {cycle}", persist_result=False)
+@named_flow("steelyard-cycle", "cycle {cycle}")
 def cycle_flow(
     survey: str,
     cycle: str = "default",
@@ -83,7 +83,7 @@ def cycle_flow(
     return pipeline(Store.at(store, survey), check_cycle(cycle), request, out, dask)
 
 
-@flow(name="steelyard-cycle", flow_run_name="cycle {cycle}", persist_result=False)
+@named_flow("steelyard-cycle", "cycle {cycle}")
 def built_cycle_flow(cycle: str, store: str, built: Built, out: str | None = None) -> Outcome:
     """The rest of the pipeline, for a cycle that a Dask worker built. The caller holds its lock."""
     if built.plan is None:
@@ -94,7 +94,7 @@ def built_cycle_flow(cycle: str, store: str, built: Built, out: str | None = Non
     return settle(report(place, cycle, built.plan, out))
 
 
-@flow(name="steelyard-backfill", flow_run_name="backfill {cycles}", persist_result=False)
+@named_flow("steelyard-backfill", "backfill {cycles}")
 def backfill_flow(
     survey: str,
     cycles: list[str],
@@ -120,7 +120,7 @@ def backfill_flow(
         )
 
 
-@flow(name="steelyard-monthly", flow_run_name="monthly cycle", persist_result=False)
+@named_flow("steelyard-monthly", "monthly cycle")
 def monthly_flow(survey: str, store: str | None = None, out: str | None = None) -> Outcome:
     """Weight the cycle that the scheduled date implies, waiting for inputs that are late."""
     schedule = load_survey(survey).recipe.schedule

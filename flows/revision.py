@@ -3,7 +3,6 @@
 from dataclasses import replace
 from pathlib import Path
 
-from prefect import flow
 from prefect.runtime import flow_run
 
 from steelyard.cluster.connection import shared_scheduler
@@ -13,10 +12,11 @@ from steelyard.production.outcomes import Outcome, each_cycle, each_in_turn
 from steelyard.production.request import Request, revision_request
 from steelyard.production.revision_plan import stored_succession
 from steelyard.store.catalog import Store
+from steelyard.tasks.defaults import named_flow
 from steelyard.tasks.run_tasks import find_changed_controls
 
 
-@flow(name="steelyard-revision", flow_run_name="revision", persist_result=False)
+@named_flow("steelyard-revision", "revision")
 def revision_flow(
     survey: str,
     cycles: list[str] | None = None,
@@ -40,7 +40,7 @@ def revision_flow(
     return _revise(changed, str(place.folder), request, dask)
 
 
-@flow(name="steelyard-revision", flow_run_name="revision", persist_result=False)
+@named_flow("steelyard-revision", "revision")
 def planned_revision_flow(
     cycles: list[str], store: str, request: Request, dask: str | None = None
 ) -> list[Outcome]:
@@ -48,7 +48,7 @@ def planned_revision_flow(
     return _revise(cycles, store, request, dask)
 
 
-@flow(name="steelyard-revised-cycle", flow_run_name="revise {cycle}", persist_result=False)
+@named_flow("steelyard-revised-cycle", "revise {cycle}")
 def revised_cycle_flow(
     cycle: str, store: str, request: Request, dask: str | None = None
 ) -> Outcome:

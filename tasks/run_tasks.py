@@ -6,6 +6,7 @@ from prefect.artifacts import create_markdown_artifact
 
 from steelyard.errors import SteelyardError
 from steelyard.files.recipe_file import load_survey
+from steelyard.production.disclosure import remote_summary
 from steelyard.production.draft import Draft
 from steelyard.production.drift import caution_before_revising
 from steelyard.production.ingest import start_run
@@ -19,7 +20,6 @@ from steelyard.report.markdown import as_markdown
 from steelyard.schemas.recipe import ESTIMATES, INPUT
 from steelyard.store.catalog import Store
 from steelyard.store.stored_run import StoredWeighting
-from steelyard.store.summary import summarise
 from steelyard.tasks.defaults import named_task
 from steelyard.tasks.events import GATE_STOPPED, REVISION_HELD, RUN_REFUSED, emit
 
@@ -101,7 +101,7 @@ def report(store: Store, cycle: str, plan: Plan, out: str | None) -> Outcome:
 def report_run(store: Store, run: str, is_new: bool, out: str | None) -> list[str]:
     """Tell the server of the run, export it if asked, and return why it failed."""
     with store.open(run) as file:
-        summary = summarise(file)
+        summary = remote_summary(file)
     create_markdown_artifact(as_markdown(summary), "steelyard-summary", f"Run {run}")
     if summary["problems"] and is_new:
         payload = {key: summary[key] for key in ("run", "cycle", "failed_stage", "problems")}

@@ -13,6 +13,7 @@ from steelyard.methods.engine.chain import Chain
 from steelyard.methods.engine.sweep import Execution
 from steelyard.methods.estimates.rows import Columns
 from steelyard.methods.variance.analysis import Analysis
+from steelyard.production.disclosure import remote_failures
 from steelyard.production.succession import stored_predecessor
 from steelyard.schemas.recipe import Recipe
 from steelyard.store.catalog import COMPLETED, FAILED, Store
@@ -25,7 +26,6 @@ from steelyard.store.restoring import (
     stored_recipe,
 )
 from steelyard.store.stored_run import StoredWeighting
-from steelyard.store.verdicts import failure_messages
 
 
 class StageFailed(SteelyardError):
@@ -103,7 +103,7 @@ class Draft:
                 error=str(error),
                 names_units=not (isinstance(error, Unweightable) and clustered),
             )
-            raise StageFailed(*failure_messages(self.run)) from None
+            raise StageFailed(*remote_failures(self.run)) from None
 
     @property
     def has_failed(self) -> bool:
@@ -112,7 +112,7 @@ class Draft:
     def commit(self, keeps_refusal: bool = True) -> None:
         """Without `keeps_refusal`, refused data makes no run, unless a gate stopped it."""
         stopped = self.run.value("SELECT count(*) FROM checks WHERE outcome = 'stopped'")
-        if not (keeps_refusal or stopped) and (reasons := failure_messages(self.run)):
+        if not (keeps_refusal or stopped) and (reasons := remote_failures(self.run)):
             raise SteelyardError(*reasons, "No run was stored; `steelyard revise` would keep one.")
         self.run.execute("UPDATE run SET state = coalesce(state, $state)", state=COMPLETED)
         (about,) = self.run.rows("SELECT run, survey FROM run")
