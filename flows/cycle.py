@@ -112,11 +112,11 @@ def backfill_flow(
                 place,
                 names,
                 builds_on,
-                lambda c: cycle_flow(recipe, c, store, _folder(out, c), address, reason),
+                lambda c: cycle_flow(recipe, c, store, folder_of(out, c), address, reason),
             )
     with building_on(dask, build, place, names, Request(recipe, reason=reason)) as wait_for:
         return each_cycle(
-            names, lambda c: built_cycle_flow(c, str(place.folder), wait_for(c), _folder(out, c))
+            names, lambda c: built_cycle_flow(c, str(place.folder), wait_for(c), folder_of(out, c))
         )
 
 
@@ -128,8 +128,8 @@ def monthly_flow(survey: str, store: str | None = None, out: str | None = None) 
     delay = 60 * schedule.retry_minutes
     patiently = await_inputs.with_options(retries=schedule.retries, retry_delay_seconds=delay)
     patiently(survey, cycle, str(Store.at(store, survey).folder))
-    return cycle_flow(survey, cycle, store, _folder(out, cycle))
+    return cycle_flow(survey, cycle, store, folder_of(out, cycle))
 
 
-def _folder(out: str | None, cycle: str) -> str | None:
+def folder_of(out: str | None, cycle: str) -> str | None:
     return str(Path(out, cycle)) if out else None

@@ -7,7 +7,7 @@ from prefect.runtime import flow_run
 
 from steelyard.cluster.connection import shared_scheduler
 from steelyard.cluster.whole_cycles import building_on
-from steelyard.flows.cycle import build, built_cycle_flow, pipeline
+from steelyard.flows.cycle import build, built_cycle_flow, folder_of, pipeline
 from steelyard.production.outcomes import Outcome, each_cycle, each_in_turn
 from steelyard.production.request import Request, revision_request
 from steelyard.production.revision_plan import stored_succession
@@ -26,18 +26,20 @@ def revision_flow(
     automatic: bool = False,
     dask: str | None = None,
     current_recipe: bool = False,
+    out: str | None = None,
 ) -> list[Outcome]:
     """Make a new run of each stored cycle whose controls have changed, or that is stale.
 
     `automatic` is for runs that nobody watches: controls that look half written make no run, and
     nor does a cycle whose latest run is not the published one or a revision of it.
+    Each new run is exported into its cycle's folder of `out`.
     """
     request = revision_request(
         survey, cycles or [], reason, current_checks, current_recipe, automatic
     )
     place = Store.at(store, survey)
     changed = find_changed_controls(place, request, cycles or [])
-    return _revise(changed, str(place.folder), request, dask)
+    return _revise(changed, str(place.folder), request, dask, out)
 
 
 @named_flow("steelyard-revision", "revision")
@@ -50,23 +52,28 @@ def planned_revision_flow(
 
 @named_flow("steelyard-revised-cycle", "revise {cycle}")
 def revised_cycle_flow(
-    cycle: str, store: str, request: Request, dask: str | None = None
+    cycle: str, store: str, request: Request, dask: str | None = None, out: str | None = None
 ) -> Outcome:
     """The controls are compared again under the cycle's lock, so a repeat changes nothing."""
-    return pipeline(Store(Path(store)), cycle, request, dask=dask)
+    return pipeline(Store(Path(store)), cycle, request, out, dask)
 
 
-def _revise(cycles: list[str], store: str, request: Request, dask: str | None) -> list[Outcome]:
+def _revise(
+    cycles: list[str], store: str, request: Request, dask: str | None, out: str | None = None
+) -> list[Outcome]:
     request = replace(request, batch=flow_run.id)
     place = Store(Path(store))
     builds_on = stored_succession(place, cycles, request)
     if dask is None or len(cycles) < 2 or builds_on:
         with shared_scheduler(dask) as address:
             return each_in_turn(
-                place, cycles, builds_on, lambda c: revised_cycle_flow(c, store, request, address)
+                place,
+                cycles,
+                builds_on,
+                lambda c: revised_cycle_flow(c, store, request, address, folder_of(out, c)),
             )
     finish = built_cycle_flow.with_options(
         name=revised_cycle_flow.name, flow_run_name=revised_cycle_flow.flow_run_name
     )
     with building_on(dask, build, place, cycles, request) as wait_for:
-        return each_cycle(cycles, lambda cycle: finish(cycle, store, wait_for(cycle)))
+        return each_cycle(cycles, lambda c: finish(c, store, wait_for(c), folder_of(out, c)))

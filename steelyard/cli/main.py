@@ -138,7 +138,9 @@ def _parser() -> argparse.ArgumentParser:
     new.add_argument("run", nargs="?", metavar="RUN", help=f"{_RUN} (default: all)")
 
     new = command("serve", "serving", "run the schedule and watch the controls, until Ctrl-C")
-    new.add_argument("--out", metavar="DIR", help="export each scheduled cycle into a folder here")
+    new.add_argument(
+        "--out", metavar="DIR", help="export each cycle and revision into a folder here"
+    )
     new.add_argument("--port", type=int, help="for the server that it starts (default: 4200)")
 
     new = command("export", "exporting", "write a run's weights and estimates to files")

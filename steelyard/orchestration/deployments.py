@@ -52,7 +52,7 @@ def _register(
         backfill_flow.to_deployment(**shared, parameters=exporting),
         watcher_flow.to_deployment(**shared, parameters=paths),
         revision_flow.to_deployment(
-            **shared, parameters=paths | {"automatic": True}, triggers=[trigger]
+            **shared, parameters=exporting | {"automatic": True}, triggers=[trigger]
         ),
     ]
     for flow in (monthly_flow, watcher_flow):

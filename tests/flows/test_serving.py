@@ -110,6 +110,9 @@ def test_serve_catches_up_fires_the_schedule_revises_once_and_stops_on_interrupt
         assert runs("backfill", "COMPLETED")
         parents = [run["parent"] for run in store.runs()]
         assert parents == [None, f"{LAST_MONTH}.r1", None, f"{THIS_MONTH}.r1"]
+        for month in months:
+            design = json.loads((tmp_path / "out" / month / "replicate_design.json").read_text())
+            assert design["run"] == f"{month}.r2"
         record = store.folder / "watched.json"
         wait_for(lambda: not json.loads(record.read_text())["unsettled"])
         assert len(store.runs()) == 4
