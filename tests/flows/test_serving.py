@@ -8,8 +8,11 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from uuid import uuid4
 
 import httpx
 import psutil
@@ -23,19 +26,18 @@ from prefect.states import Pending, Running
 
 import steelyard
 from steelyard.files.recipe_file import load_survey
-from steelyard.flows import cycle_flow, monthly_flow, watcher_flow
-from steelyard.orchestration.deployments import _register
+from steelyard.flows import backfill_flow, cycle_flow, monthly_flow, watcher_flow
+from steelyard.orchestration.deployments import _backfill, _register
 from steelyard.orchestration.killed_runs import close_unstarted_runs
 from steelyard.orchestration.prefect_server import prefect_api
 from steelyard.schemas.schedule import ScheduleSettings
-from steelyard.store.catalog import Store
 from steelyard.tasks.defaults import HOST, PROCESS
 from steelyard.tasks.file_watch import await_inputs
 
 from support import RAKING, make_controls, make_sample
-from workbench import write_survey
 
 LAST_MONTH = ScheduleSettings().cycle_at(datetime.now(UTC))
+EARLIER = ScheduleSettings(lag_months=2).cycle_at(datetime.now(UTC))
 THIS_MONTH = ScheduleSettings(lag_months=0).cycle_at(datetime.now(UTC))
 
 
@@ -61,10 +63,11 @@ def test_late_inputs_are_retried_and_bad_data_is_not(bench, monkeypatch):
         monthly_flow("survey.yaml")  # A retry would now take an hour.
 
 
-def test_serve_catches_up_fires_the_schedule_revises_once_and_stops_on_interrupt(tmp_path):
+def test_serve_fires_the_schedule_revises_once_and_stops_on_interrupt(offline, tmp_path):
+    """One month is stored on old controls, one waits for its sample, and the next is scheduled."""
     schedule = {"cron": "0 0 1 * *", "watch_seconds": 5}
-    months = [LAST_MONTH, THIS_MONTH]
-    sample, _ = write_survey(tmp_path, cycles=months, steps=[RAKING], schedule=schedule)
+    offline.write(cycles=[EARLIER, THIS_MONTH], steps=[RAKING], schedule=schedule).stored(EARLIER)
+    make_controls(offline.sample, seed=2).to_csv("controls.csv", index=False)
     environment = {k: v for k, v in os.environ.items() if not k.startswith("PREFECT_")}
     environment |= {
         "PREFECT_HOME": str(tmp_path / "home"),
@@ -73,7 +76,7 @@ def test_serve_catches_up_fires_the_schedule_revises_once_and_stops_on_interrupt
         "PREFECT_SERVER_API_AUTH_STRING": "office:secret",
         "PREFECT_SERVER_SERVICES_SCHEDULER_RECENT_DEPLOYMENTS_LOOP_SECONDS": "1",
     }
-    store = Store(tmp_path / "store")
+    store = offline.store
     with (tmp_path / "log").open("w") as log:
         serving = subprocess.Popen(
             [sys.executable, "-m", "steelyard", "serve", "--port", "0", "--json", "--out", "out"],
@@ -101,21 +104,15 @@ def test_serve_catches_up_fires_the_schedule_revises_once_and_stops_on_interrupt
         now = {"scheduled_time": datetime.now(UTC).isoformat()}
         state = {"state": {"type": "SCHEDULED", "state_details": now}, "force": True}
         api.post(f"/flow_runs/{first['id']}/set_state", json=state).raise_for_status()
-        wait_for(lambda: len(store.runs()) == 2)
-        assert [run["run"] for run in store.runs()] == [f"{month}.r1" for month in months]
-
-        make_controls(sample, seed=2).to_csv(tmp_path / "controls.csv", index=False)
-        wait_for(lambda: runs("revision", "COMPLETED"))
-        assert runs("monthly", "COMPLETED")
-        assert runs("backfill", "COMPLETED")
-        parents = [run["parent"] for run in store.runs()]
-        assert parents == [None, f"{LAST_MONTH}.r1", None, f"{THIS_MONTH}.r1"]
-        for month in months:
+        wait_for(lambda: runs("monthly", "COMPLETED") and runs("revision", "COMPLETED"))
+        stored = {f"{EARLIER}.r1": None, f"{EARLIER}.r2": f"{EARLIER}.r1", f"{THIS_MONTH}.r1": None}
+        assert {run["run"]: run["parent"] for run in store.runs()} == stored
+        for month, run in ((EARLIER, "r2"), (THIS_MONTH, "r1")):
             design = json.loads((tmp_path / "out" / month / "replicate_design.json").read_text())
-            assert design["run"] == f"{month}.r2"
+            assert design["run"] == f"{month}.{run}"
         record = store.folder / "watched.json"
         wait_for(lambda: not json.loads(record.read_text())["unsettled"])
-        assert len(store.runs()) == 4
+        assert len(store.runs()) == 3
         assert not runs("watcher")
 
         children = psutil.Process(serving.pid).children(recursive=True)
@@ -123,12 +120,30 @@ def test_serve_catches_up_fires_the_schedule_revises_once_and_stops_on_interrupt
         assert serving.wait(90) == 0
         assert not [c for c in psutil.wait_procs(children, 10)[1] if c.status() != "zombie"]
         log = (tmp_path / "log").read_text()
-        assert f"Catching up with {LAST_MONTH}" in log
+        assert f"{LAST_MONTH} is due, and waits" in log
         assert "Traceback" not in log
         assert "no password" not in log
     finally:
         serving.terminate()
         serving.communicate()
+
+
+def test_catching_up_starts_a_backfill_and_waits_for_its_end(bench, monkeypatch):
+    monkeypatch.setattr("steelyard.orchestration.deployments._POLL_SECONDS", 0.2)
+    path = bench.write(survey=uuid4().hex, cycles=[LAST_MONTH], steps=[]).folder / "survey.yaml"
+    deployments = _register(Runner(), load_survey(path).recipe, path, bench.store, None)
+    deployment, stop = deployments[backfill_flow.name], threading.Event()
+    own = FlowRunFilter(deployment_id={"any_": [deployment]})
+    with ThreadPoolExecutor() as pool, get_client(sync_client=True) as client:
+        waiting = pool.submit(copy_context().run, _backfill, deployment, stop, LAST_MONTH)
+        try:
+            (run,) = wait_for(lambda: client.read_flow_runs(flow_run_filter=own), 30)
+            assert not waiting.done()
+            run_flow(backfill_flow, run, run.parameters)
+            waiting.result(30)
+        finally:
+            stop.set()
+    assert list(bench.runs()) == [f"{LAST_MONTH}.r1"]
 
 
 def test_a_stopped_gate_emits_an_event(bench, server):
@@ -188,7 +203,9 @@ def test_a_deployed_watcher_keeps_its_latest_look_and_those_that_found_a_change(
     found = iter([["2026-01"], [], []])
     monkeypatch.setattr("steelyard.tasks.file_watch.newly_revised", lambda *_: next(found))
     bench.write()
-    deployment = watcher_flow.to_deployment("tidy", parameters={"survey": "survey.yaml"}).apply()
+    deployment = watcher_flow.to_deployment(
+        uuid4().hex, parameters={"survey": "survey.yaml"}
+    ).apply()
     with get_client(sync_client=True) as client:
         for _ in range(3):
             run = client.create_flow_run_from_deployment(deployment, state=Pending())
