@@ -1,6 +1,7 @@
 """Starting a revision: filling the draft from its parent run and the new controls."""
 
 import time
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from steelyard.files.recipe_file import load_survey
 from steelyard.gates.suites import check_gate_settings
 from steelyard.methods.calibration.controls import Control
 from steelyard.methods.sampling.fieldwork import overall_status, status_notes
-from steelyard.production.draft import Draft
+from steelyard.production.draft import Draft, StageFailed
 from steelyard.production.drift import drift_since
 from steelyard.production.ingest import (
     begin,
@@ -29,7 +30,7 @@ from steelyard.production.revision_basis import (
 )
 from steelyard.production.stored_sample import sample_under
 from steelyard.production.succession import predecessor
-from steelyard.schemas.recipe import Recipe
+from steelyard.schemas.recipe import INPUT, Recipe
 from steelyard.store.catalog import Store
 from steelyard.store.database import Database, Row
 from steelyard.store.restoring import stored_inputs
@@ -126,7 +127,8 @@ def _take_sample(draft: Draft, basis: Basis, request: Request, links: str | None
         read_inputs(draft, basis.survey)
         check_unchanged(draft.run.rows("FROM inputs"))
     elif request.current_recipe:
-        _rebuild_sample(draft, basis, links)
+        with suppress(StageFailed), draft.recording(INPUT):  # A refusal may name units.
+            _rebuild_sample(draft, basis, links)
     else:
         _copy_sample(draft, basis)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from steelyard.errors import SteelyardError, listing
+from steelyard.errors import MissingInput, SteelyardError, listing
 from steelyard.files.cleaning.columns import Columns, condition
 from steelyard.files.cleaning.expressions import columns_in
 from steelyard.files.cleaning.row_filter import WHERE
@@ -192,7 +192,7 @@ def sample_under(
         sample = _rebuilt(stored_inputs(run, old.recipe).sample, old, new, notes)
     except _Lacking as error:
         ((name, cycle),) = run.execute("SELECT run, cycle FROM run").fetchall()
-        raise SteelyardError(
+        raise MissingInput(
             f"Today's recipe needs {listing(error.problems)}, which {name} does not keep, and its "
             "sample's file has changed or gone. Put that file back, or weight the one that is "
             f"there with `steelyard run {cycle} --reason TEXT`."

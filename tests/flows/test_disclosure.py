@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from steelyard import SteelyardError
-from steelyard.flows import cycle_flow
+from steelyard.flows import cycle_flow, revision_flow
 from steelyard.production.disclosure import remote_summary
 from steelyard.production.outcomes import Outcome, describe_outcomes
 
-from support import make_sample
+from support import STATUS, make_sample
 
 
 @pytest.fixture
@@ -84,3 +84,14 @@ def test_a_thin_domain_is_not_named(told):
     assert "years=83" in local
     assert "years=83" not in remote
     assert "without a standard error" in remote
+
+
+def test_a_stored_sample_that_todays_recipe_refuses_is_named_only_on_the_terminal(offline):
+    sample = make_sample(households=3).assign(id=lambda frame: "secret" + frame.id.astype(str))
+    offline.write(sample, steps=[]).stored()
+    offline.write(sample, steps=[], status=STATUS | {"unknown": ["other"]})
+    (offline.folder / "default" / "sample.csv").unlink()
+    with pytest.raises(SteelyardError, match="refused the data") as refusal:
+        revision_flow("survey.yaml", current_recipe=True)
+    assert "secret" not in str(refusal.value)
+    assert "uk" in offline("revise", "--current-recipe").err
