@@ -51,11 +51,9 @@ def crossed(evidence: Evidence, columns: Sequence[str], among: Mask) -> tuple[In
     """The combination of each unit in `among`, and each combination's categories."""
     combinations = _combinations(evidence, columns, among)
     categories = [evidence.categories(column) for column in columns]
-    keys = [
-        tuple(c.labels[c.codes[unit]] if c.codes[unit] >= 0 else "" for c in categories)
-        for unit in np.flatnonzero(among)[representatives(combinations)]
-    ]
-    return combinations, keys
+    units = np.flatnonzero(among)[representatives(combinations)]
+    parts = [np.array([*c.labels, ""], dtype=object)[c.codes[units]].tolist() for c in categories]
+    return combinations, list(zip(*parts, strict=True)) if parts else [()] * units.size
 
 
 def classes_by(evidence: Evidence, columns: Sequence[str], among: Mask) -> Classes:

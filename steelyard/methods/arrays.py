@@ -30,10 +30,17 @@ def renumber(codes: Index) -> Index:
 def combine(keys: Sequence[Index], size: int) -> Index:
     """Number the distinct combinations of non-negative keys, ordered by the first key first."""
     combined: Index = np.zeros(size, dtype=np.int64)
-    if size:
-        for key in keys:
-            combined = renumber(combined * (int(key.max()) + 1) + key)
-    return combined
+    if not size:
+        return combined
+    room = 1
+    for key in keys:
+        if room * (width := int(key.max()) + 1) > size and room > 1:
+            combined = renumber(combined)
+            room = count_of(combined)
+        combined *= width
+        combined += key
+        room *= width
+    return renumber(combined)
 
 
 def ranks(values: Vector) -> Index:
@@ -80,6 +87,12 @@ def summing(groups: Index, count: int | None = None, weights: Any = 1.0) -> Spar
     return matrix(groups, np.arange(groups.size), weights, shape)
 
 
+def held(members: Sparse, groups: Index) -> Sparse:
+    """Rows by groups: 1 where the group has any of the row's members."""
+    one_each = np.ones(groups.size), groups, np.arange(groups.size + 1)
+    return 1.0 * (members @ sparse.csr_array(one_each, (groups.size, count_of(groups))) != 0)
+
+
 def sums_by(groups: Index, values: Any, count: int = 0) -> Vector:
     """Each group's total of the values."""
     return np.bincount(groups, values, minlength=count).astype(float, copy=False)
@@ -100,5 +113,7 @@ def quotient(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Block:
 
 def few_moved(factors: Block) -> Index | None:
     """The rows that hold a factor other than 1, if they are few, as in a block of a jackknife."""
+    if 8 * np.count_nonzero(factors[:, :1] != 1) >= len(factors):
+        return None
     moved = np.flatnonzero((factors != 1).any(axis=1))
     return moved if 8 * moved.size < len(factors) else None

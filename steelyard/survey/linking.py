@@ -11,11 +11,11 @@ from steelyard.errors import SteelyardError, counted, listing
 from steelyard.files.cleaning.column_types import with_order
 from steelyard.files.cleaning.columns import Columns
 from steelyard.files.cleaning.expressions import columns_in
-from steelyard.files.cleaning.matching import distinct_rows, find_rows, repeated_rows
+from steelyard.files.cleaning.matching import find_rows, repeated_rows
 from steelyard.files.cleaning.sample import Sample
 from steelyard.files.cleaning.values import in_natural_order, plain
 from steelyard.files.table import Table, find_column
-from steelyard.methods.arrays import Index, representatives
+from steelyard.methods.arrays import Index, combine, count_of, representatives
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.panel.handed_totals import on_scale
 from steelyard.methods.panel.handover import linked_code, linked_number
@@ -149,7 +149,7 @@ def link_units(recipe: Recipe, sample: Sample, previous: Weighting | None) -> li
         sample.columns[linked_number(total.of)] = _taken(values, rows)
         for column in total.by:
             found = before.categories(column)
-            keys = pa.array([found.key(code) for code in range(len(found.labels))], pa.string())
+            keys = pa.array(found.keys, pa.string())
             sample.columns[linked_code(column)] = in_natural_order(
                 _taken(_taken(keys, found.codes), rows)
             )
@@ -186,9 +186,11 @@ def _spans_strata(sample: Sample, design: DesignSettings) -> bool:
     """Whether some PSU's code is also that of one in another stratum."""
     if not (design.psu and design.strata):
         return False
-    return distinct_rows(_columns(sample, design.psu)) < distinct_rows(
-        _columns(sample, design.psu_columns())
-    )
+    return _distinct(sample, design.psu) < _distinct(sample, design.psu_columns())
+
+
+def _distinct(sample: Sample, names: tuple[str, ...]) -> int:
+    return count_of(combine([sample.categories(name).codes + 1 for name in names], len(sample)))
 
 
 def _check_psus_stay(recipe: Recipe, sample: Sample, previous: Weighting, rows: Index) -> None:

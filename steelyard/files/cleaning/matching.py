@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from steelyard.files.cleaning.natural_order import whole_number_ranks
 from steelyard.files.cleaning.values import plain
 from steelyard.methods.arrays import Index, Mask, combine, count_of
 
@@ -33,6 +34,10 @@ def _shared_codes(one: pa.Array, other: pa.Array) -> Index:
 
     Spelling is ignored, unless that would merge two codes of either column.
     """
+    if one.type == other.type == pa.int64():
+        ranks = whole_number_ranks(pa.concat_arrays([one, other]))
+        if ranks is not None:
+            return ranks + 1
     (first, first_labels), (second, second_labels) = _labels(one), _labels(other)
     positions, labels = (first, second), (first_labels, second_labels)
     keys = [_without_spelling(own) for own in labels]
@@ -55,11 +60,6 @@ def find_rows(columns: Sequence[pa.Array], among: Sequence[pa.Array]) -> Index:
     places = np.full(count_of(rows), -1)
     places[rows[size:]] = np.arange(rows.size - size)
     return np.where(whole[:size], places[rows[:size]], -1)
-
-
-def distinct_rows(columns: Sequence[pa.Array]) -> int:
-    keys = [_labels(column)[0] + 1 for column in columns]
-    return count_of(combine(keys, keys[0].size))
 
 
 def repeated_rows(columns: Sequence[pa.Array]) -> Mask:

@@ -2,16 +2,11 @@
 
 import numpy as np
 
-from steelyard.methods.arrays import Index, Mask, Sparse, summing
+from steelyard.methods.arrays import Index, Mask, Sparse, held, summing
 from steelyard.methods.sampling.design import SamplingStage
 from steelyard.methods.variance.analysis import Analysis, Variance
 
 _NEGLIGIBLE = 0.05
-
-
-def held(members: Sparse, groups: Index) -> Sparse:
-    """Rows by groups: 1 where the group has any of the row's members."""
-    return 1.0 * (members @ summing(groups).T != 0)
 
 
 def _freedom(holding: Sparse, stratum: Index, sampled: Mask) -> Index:
@@ -26,9 +21,9 @@ def _freedom(holding: Sparse, stratum: Index, sampled: Mask) -> Index:
     return np.minimum(within, np.bincount(by_stratum.row, by_stratum.data, count) - 1).astype(int)
 
 
-def _stage_freedom(members: Sparse, stage: SamplingStage) -> Index:
+def _stage_freedom(holding: Sparse, stage: SamplingStage) -> Index:
     sampled = (stage.strata.corrections() > 0)[stage.strata.of]
-    return _freedom(held(members, stage.of), stage.strata.of, sampled)
+    return _freedom(holding, stage.strata.of, sampled)
 
 
 def degrees_of_freedom(analysis: Analysis, variance: Variance) -> Index:
@@ -37,12 +32,12 @@ def degrees_of_freedom(analysis: Analysis, variance: Variance) -> Index:
     Where those are all taken whole, the variance is that of a later stage, phase or response,
     and so are the degrees of freedom.
     """
-    members, design = analysis.targets.members, analysis.chain.design
-    freedom = _stage_freedom(members, design.stages[0])
+    design = analysis.chain.design
+    freedom = _stage_freedom(analysis.psus_held, design.stages[0])
     is_sampled = freedom >= 0
     if units := variance.units:
         sampled = np.bincount(units.of, (design.strata.corrections() > 0)[design.strata.of]) > 0
-        holding = held(members, units.of[design.psu])
+        holding = held(analysis.psus_held, units.of)
         freedom = np.minimum(freedom, _freedom(holding, units.stratum, sampled))
     freedom = np.minimum(freedom, variance.df)
     if not is_sampled.all():
@@ -55,7 +50,7 @@ def degrees_of_freedom(analysis: Analysis, variance: Variance) -> Index:
 def _later_freedom(analysis: Analysis, variance: Variance) -> Index:
     """The least of those of the sources that can move a row; -1 where none can."""
     chain, members = analysis.chain, analysis.targets.members
-    sources = [_stage_freedom(members, stage) for stage in chain.design.later_stages]
+    sources = [_stage_freedom(held(members, s.of), s) for s in chain.design.later_stages]
     for position, selection, _ in chain.selections(True, chain.design.settings.response_variance):
         at_risk = selection.rates[chain.stages[position].step.groups] < 1
         drawn = np.arange(at_risk.size) if selection.households is None else selection.households

@@ -1,6 +1,7 @@
 """The weighted distribution of a column in a domain, from which quantiles are read."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,22 +19,27 @@ class Distribution:
     probability: float
 
     def _position(self, probability: float) -> int:
-        return min(int(np.searchsorted(self.shares, probability - 1e-12)), self.values.size - 1)
+        return min(int(self.shares.searchsorted(probability - 1e-12)), self.values.size - 1)
+
+    @cached_property
+    def _place(self) -> int:
+        """The quantile's position."""
+        return self._position(self.probability)
 
     @property
     def share(self) -> float:
         """The share at or below the quantile."""
-        return float(self.shares[self._position(self.probability)]) if self.values.size else np.nan
+        return float(self.shares[self._place]) if self.values.size else np.nan
 
     @property
     def is_tied(self) -> bool:
-        return bool(self.values.size and self.counts[self._position(self.probability)] > 1)
+        return bool(self.values.size and self.counts[self._place] > 1)
 
     @property
     def cut(self) -> float:
         """The value at which the share's variance is taken: the quantile, unless units tie for
         the largest value, where the share is always 1."""
-        position = self._position(self.probability)
+        position = self._place
         if self.is_tied and 0 < position == self.values.size - 1:
             return float(self.values[position - 1])
         return self.at(self.probability)

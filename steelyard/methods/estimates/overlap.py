@@ -29,11 +29,25 @@ def _in_order_of(columns: Sequence[str], psus: Crossing) -> Crossing:
 
 def shared_psus(old: Design, new: Design) -> tuple[Index, Index]:
     """The positions, in each design, of the PSUs that have the same codes in both."""
-    known = {old.psus.key(psu): psu for psu in range(len(old.psus))}
-    keys = map(_in_order_of(old.psus.columns, new.psus).key, range(len(new.psus)))
-    pairs = [(known[key], psu) for psu, key in enumerate(keys) if key in known]
-    first, second = np.array(pairs, dtype=int).reshape(-1, 2).T
-    return first, second
+    before, after = old.psus, _in_order_of(old.psus.columns, new.psus)
+    if len(before.columns) != len(after.columns):
+        return np.zeros(0, dtype=int), np.zeros(0, dtype=int)
+    keys = [_common_codes(before, after, column) for column in range(len(before.columns))]
+    earlier, later = np.split(combine(keys, len(before) + len(after)), [len(before)])
+    places = np.full(len(before) + len(after), -1)
+    places[earlier] = np.arange(earlier.size)
+    second = np.flatnonzero(places[later] >= 0)
+    return places[later[second]], second
+
+
+def _common_codes(before: Crossing, after: Crossing, column: int) -> Index:
+    """One column's categories for the PSUs of both, numbered alike."""
+    numbers: dict[str, int] = {}
+    found = []
+    for psus in (before, after):
+        own = [numbers.setdefault(key, len(numbers)) for key in psus.categories[column].keys]
+        found.append(np.array(own)[psus.parts[:, column]])
+    return np.concatenate(found)
 
 
 def _multipliers(designs: Sequence[Design], shared: Sequence[Index]) -> Vector:

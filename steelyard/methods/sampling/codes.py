@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from bisect import bisect_right
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -123,8 +123,14 @@ class Categories:
 
     def key(self, position: int) -> str:
         """A name for the category that survives a change of spelling between files."""
-        label = self.labels[position]
-        return folded(label) if len(self._spellings[folded(label)]) == 1 else label
+        return self.keys[position]
+
+    @cached_property
+    def keys(self) -> list[str]:
+        keys = list(map(folded, self.labels))
+        if len(counts := Counter(keys)) == len(keys):
+            return keys
+        return [k if counts[k] == 1 else own for k, own in zip(keys, self.labels, strict=True)]
 
     def with_blank(self) -> "Categories":
         """The same, with the blanks as a last category, whose label is empty."""

@@ -113,10 +113,11 @@ class Units(ABC):
             if (blank := among & (found.codes < 0)).any():
                 problems.add(self._blank(column, blank, user))
         problems.refuse()
-        keys = [found.codes[among] for found in categories]
-        combined = combine(keys, int(among.sum()))
+        rows = slice(None) if among.all() else np.flatnonzero(among)
+        keys = [found.codes[rows] for found in categories]
+        combined = combine(keys, int(np.count_nonzero(among)))
         codes = np.full(len(self), -1)
-        codes[among] = combined
+        codes[rows] = combined
         first = representatives(combined)
         parts = np.array([key[first] for key in keys], dtype=int).reshape(len(keys), first.size)
         return Crossing(tuple(columns), categories, codes, parts.T)

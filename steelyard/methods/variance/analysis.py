@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from steelyard.methods.arrays import Block, Sparse, Vector
+from steelyard.methods.arrays import Block, Sparse, Vector, held
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.estimates.targets import Targets
 from steelyard.methods.replicates.variance_units import VarianceUnits
@@ -52,6 +52,11 @@ class Analysis:
     def scores(self) -> Sparse:
         """Estimates by units."""
         return self.targets.scores(self.chain.weights)
+
+    @cached_property
+    def psus_held(self) -> Sparse:
+        """Estimates by PSUs: 1 where the PSU has any of the estimate's units."""
+        return held(self.targets.members, self.chain.design.psu)
 
     def chunks(self, rows: int) -> Iterator[Sparse]:
         """The scores, units by estimates, in chunks that keep `rows` by estimates small."""
