@@ -104,6 +104,7 @@ def test_serve_fires_the_schedule_revises_once_and_stops_on_interrupt(offline, t
         now = {"scheduled_time": datetime.now(UTC).isoformat()}
         state = {"state": {"type": "SCHEDULED", "state_details": now}, "force": True}
         api.post(f"/flow_runs/{first['id']}/set_state", json=state).raise_for_status()
+        wait_for(lambda: len(store.runs()) == 3)  # Asking the server would slow the flows.
         wait_for(lambda: runs("monthly", "COMPLETED") and runs("revision", "COMPLETED"))
         stored = {f"{EARLIER}.r1": None, f"{EARLIER}.r2": f"{EARLIER}.r1", f"{THIS_MONTH}.r1": None}
         assert {run["run"]: run["parent"] for run in store.runs()} == stored
