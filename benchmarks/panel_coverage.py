@@ -16,7 +16,7 @@ from scipy.special import ndtr
 import steelyard
 
 MONTHS = [f"2026-{month:02}" for month in range(1, 13)]
-WAVES, SLOTS, PEOPLE, POPULATION = 6, (6, 12, 12, 18, 24), 12, 1_000_000
+WAVES, SLOTS, PEOPLE, POPULATION = 6, (30, 36, 42, 48, 60), 5, 1_000_000
 YOUNG, PERSISTENCE, BETWEEN_PSUS = 0.3, 0.98, 0.35
 TREND = 0.4 + 0.1 * np.sin(np.arange(len(MONTHS)) / 2)
 SERIES = {"level": (1, 0), "monthly change": (1, 1), "three-month average": (3, 0)}
@@ -37,17 +37,15 @@ CONTROLS = pd.DataFrame(
 def recipe(composite: dict[str, Any] | None, seed: int) -> dict[str, Any]:
     steps = [{"nonresponse": {"classes": ["young"]}}]
     calibrate = {"method": "linear", "margins": ["young"]}
-    replicates: dict[str, Any] = {"method": "bootstrap", "count": 200, "seed": seed}
     if composite and "method" in composite:
-        # The AK formula takes each wave for an equal part of the population, so none may vanish.
-        replicates["fay"] = 0.3
+        # The AK formula takes each wave for an equal part of the population.
         steps.append({"calibrate": {"method": "linear", "margins": ["young", "wave"]}})
     return {
         "design": {"id": "id", "strata": "stratum", "psu": "psu", "weight": "base_weight"},
         "panel": {"start": MONTHS[0], "wave": "wave", "entering": [1]},
         "status": {"column": "responds", "respondent": [1], "nonrespondent": [0]},
         "steps": [*steps, {"calibrate": calibrate | {"composite": composite}}],
-        "replicates": replicates,
+        "replicates": {"method": "bootstrap", "count": 200, "seed": seed},
         "estimates": [{"name": "employed", "total": "employed"}],
     }
 
@@ -121,4 +119,4 @@ def main(years: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 300)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 200)
