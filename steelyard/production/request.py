@@ -7,6 +7,9 @@ from pathlib import Path
 
 from steelyard.schemas.cycles import PUBLISHED_ENDING
 
+CONTROLS_CHANGED = "controls changed"
+"""The reason of a revision that is given none."""
+
 
 @dataclass(frozen=True)
 class Request:
@@ -36,7 +39,7 @@ def revision_request(
     return Request(
         str(Path(survey).absolute()),
         revises=True,
-        reason=reason or ("today's recipe" if current_recipe else "controls changed"),
+        reason=reason or ("today's recipe" if current_recipe else CONTROLS_CHANGED),
         automatic=automatic,
         current_checks=current_checks,
         current_recipe=current_recipe,

@@ -20,7 +20,7 @@ from steelyard.production.ingest import (
     read_inputs,
     save_inputs,
 )
-from steelyard.production.request import Plan, Request
+from steelyard.production.request import CONTROLS_CHANGED, Plan, Request
 from steelyard.production.revision_basis import (
     Basis,
     basis_of,
@@ -149,6 +149,8 @@ def start_revision(draft: Draft, request: Request) -> Plan:
     recipe = basis.survey.recipe
     check_gate_settings(recipe)
     before = predecessor(store, recipe, cycle)
+    if before and request.reason == CONTROLS_CHANGED and not basis.control_changes:
+        request = replace(request, reason=f"it now builds on {before.previous}")
     begin(draft, basis.survey, request, files, before, parent["run"])
     check_predecessor(recipe, cycle, draft.previous)
     _take_sample(draft, basis, request, before.links if before else None)

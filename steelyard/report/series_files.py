@@ -43,12 +43,13 @@ def write_series(
 
 
 def _first_runs(runs: Sequence[StoredWeighting]) -> list[StoredWeighting]:
-    """Each cycle's first published run, or else its first completed one."""
+    """Each cycle's first published run, or else its first completed one that is not withdrawn."""
     store = runs[0].store
     entries = {entry["run"]: entry for entry in store.runs() if entry["state"] == COMPLETED}
-    published = [row["run"] for row in store.read("FROM publications ORDER BY sequence")]
+    published = [row["run"] for row in store.history().publications]
+    standing = [name for name, entry in entries.items() if not entry["withdrawal"]]
     first: dict[str, Row] = {}
-    for entry in (entries[name] for name in [*published, *entries] if name in entries):
+    for entry in (entries[name] for name in [*published, *standing] if name in entries):
         if entry["cycle"] not in first and store.is_intact(entry):
             first[entry["cycle"]] = entry
     found = []

@@ -5,6 +5,7 @@ import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 
 from steelyard.cautions import caution
@@ -14,7 +15,7 @@ from steelyard.store.database import Damaged, Row, StoreError, storage
 from steelyard.store.history import History
 from steelyard.store.locks import locked
 from steelyard.store.log_file import read_log, write_log
-from steelyard.store.run_files import found_entries, unlisted_files
+from steelyard.store.run_files import Stamp, found_entries, stamp_of, unlisted_files
 
 CATALOG, LOG = "catalog.duckdb", "log.jsonl"
 _WRITERS: dict[str, Callable[[Path, History], None]] = {CATALOG: write_catalog, LOG: write_log}
@@ -106,9 +107,16 @@ def editing(folder: Path, wait: bool = True) -> Iterator[Books]:
         _write(folder, work, books)
 
 
+@lru_cache(maxsize=2)
+def _read_once(folder: Path, _stamps: tuple[Stamp, ...]) -> Books:
+    """A command asks for the history at every run that it opens."""
+    return _read(folder)
+
+
 def read_history(folder: Path) -> History:
     """A file that is lost, damaged or behind is mended on the way, if the store can be written."""
-    books = _read(folder)
+    stamps = tuple(stamp_of(path) for path in (folder / CATALOG, folder / LOG) if path.exists())
+    books = _read_once(folder, stamps) if len(stamps) == 2 else _read(folder)
     if books.behind and (books.damaged or books.history.runs):
         with suppress(StoreError), editing(folder, wait=False) as books:
             pass

@@ -5,6 +5,7 @@ import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 from steelyard.cautions import caution
@@ -12,7 +13,6 @@ from steelyard.errors import SteelyardError, listing
 from steelyard.files.atomic_writes import move_into_place
 from steelyard.schemas.cycles import DEFAULT_CYCLE, PUBLISHED_ENDING, cycle_order, split_run
 from steelyard.store.bookkeeping import editing, read_history
-from steelyard.store.catalog_file import catalog_in_memory
 from steelyard.store.database import Database, Row, StoreError, storage
 from steelyard.store.history import History
 from steelyard.store.locks import locked
@@ -27,6 +27,8 @@ from steelyard.store.standing import (
 )
 
 __all__ = ["COMPLETED", "FAILED", "Store", "why_stale"]
+
+_entries_of = lru_cache(maxsize=2)(entries_of)
 
 
 @dataclass(frozen=True)
@@ -48,18 +50,20 @@ class Store:
         with storage(self.folder):
             return read_history(self.folder)
 
-    def read(self, sql: str) -> list[Row]:
-        """A query on the catalog's tables."""
-        with catalog_in_memory(self.history()) as catalog:
-            return catalog.rows(sql)
-
     def runs(self, cycle: str | None = None) -> list[Row]:
         """The entries, oldest first, as `standing.entries_of` describes them."""
-        return [row for row in entries_of(self.history()) if cycle in (None, row["cycle"])]
+        return [dict(row) for row in self._entries() if cycle in (None, row["cycle"])]
+
+    def _entries(self) -> list[Row]:
+        """Shared between callers, so not to be changed."""
+        return _entries_of(self.history())
 
     def find(self, name: str) -> Row:
         """The entry of a run, of CYCLE.published, or of a bare cycle's latest usable run."""
-        everything = self.runs()
+        return dict(self._find(name))
+
+    def _find(self, name: str) -> Row:
+        everything = self._entries()
         if official := official_cycle(name, everything):
             return self._published(official, everything)
         cycle, number = split_run(name)
@@ -101,7 +105,7 @@ class Store:
 
     def latest(self) -> dict[str, Row]:
         """Each cycle's latest completed run that is not withdrawn, in the cycles' order."""
-        return {row["cycle"]: row for row in self.runs() if is_usable(row)}
+        return {row["cycle"]: dict(row) for row in self._entries() if is_usable(row)}
 
     def before(self, cycle: str) -> str | None:
         """The latest run of the nearest earlier cycle that has a whole one."""
@@ -175,7 +179,7 @@ class Store:
 
     def check_survey(self, survey: str, stored: Iterable[str] | None = None) -> None:
         """`stored` is by default the surveys of all the runs."""
-        stored = [entry["survey"] for entry in self.runs()] if stored is None else stored
+        stored = [entry["survey"] for entry in self._entries()] if stored is None else stored
         if others := sorted(set(stored) - {survey}):
             raise StoreError(
                 f"The store {self.folder} holds the survey '{others[0]}', but the recipe is for "

@@ -22,12 +22,6 @@ def write_catalog(path: Path, history: History) -> None:
         catalog.seal()
 
 
-def catalog_in_memory(history: History) -> Database:
-    catalog = Database(Path(":memory:"), "write", "catalog")
-    _fill(catalog, history)
-    return catalog
-
-
 def read_catalog(path: Path) -> tuple[History, int]:
     """And the version of its format."""
     with storage(path):

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,6 +11,7 @@ import duckdb
 from steelyard.errors import SteelyardError
 from steelyard.files.sql import connect, literal, quoted
 from steelyard.schemas.tables import FORMAT_VERSION, definition
+from steelyard.store.spare_connections import borrow, hand_back
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -72,7 +73,8 @@ def storage(path: Path) -> Iterator[None]:
 class Database:
     def __init__(self, path: Path, mode: str = "read", tables: str | None = None) -> None:
         """`tables` names the definition to create in a new file."""
-        self.path, self.connection = path, connect()
+        self.path, self._is_borrowed = path, mode == "read"
+        self.connection = borrow() if self._is_borrowed else connect()
         try:
             with storage(path):
                 self._attach(path, OWN, mode)
@@ -82,7 +84,7 @@ class Database:
                     self.connection.execute(f"BEGIN; {definition(tables)} {version}; COMMIT")
                 self._check_format()
         except BaseException:
-            self.close()
+            self.connection.close()
             raise
 
     def _attach(self, path: Path, alias: str, mode: str) -> None:
@@ -164,7 +166,17 @@ class Database:
         self.close()
 
     def close(self) -> None:
-        self.connection.close()
+        """It may be closed more than once."""
+        if not hasattr(self, "connection"):
+            return
+        connection = self.connection
+        del self.connection  # Its next borrower may have another file open.
+        if self._is_borrowed:
+            with suppress(duckdb.Error):
+                connection.execute(f"USE memory; DETACH {OWN}; DETACH DATABASE IF EXISTS {OTHER}")
+                hand_back(connection)
+                return
+        connection.close()
 
     def __enter__(self) -> Self:
         return self

@@ -33,6 +33,10 @@ class History:
     withdrawals: tuple[Row, ...] = ()
     prunings: tuple[Row, ...] = ()
 
+    def __hash__(self) -> int:
+        """Its rows are dictionaries, and a history that differs is most often longer."""
+        return sum(map(len, self.tables().values()))
+
     def tables(self) -> dict[str, tuple[Row, ...]]:
         return {table.name: getattr(self, table.name) for table in fields(self)}
 

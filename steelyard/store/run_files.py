@@ -13,6 +13,8 @@ from steelyard.schemas.cycles import split_run
 from steelyard.store.database import Database, NewerFormat, Row, StoreError, storage
 from steelyard.store.history import History, signature
 
+Stamp = tuple[int, int, int, int]
+
 _ENTRY = """
     SELECT *,
         [] || (SELECT list(stage ORDER BY position) FILTER (reused_from NOTNULL) FROM stages)
@@ -23,15 +25,20 @@ _ENTRY = """
 """
 
 
+def stamp_of(path: Path) -> Stamp:
+    """What changes whenever the file is touched or replaced."""
+    about = path.stat()
+    return about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns
+
+
 def run_hash(path: Path) -> str:
     """A file is hashed again only if the file system shows that it has been touched."""
     with storage(path):
-        about = path.stat()
-        return _hash(path, (about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns))
+        return _hash(path, stamp_of(path))
 
 
 @lru_cache(maxsize=4096)
-def _hash(path: Path, _stamp: tuple[int, ...]) -> str:
+def _hash(path: Path, _stamp: Stamp) -> str:
     return patiently(lambda: file_hash(path), path)
 
 

@@ -62,6 +62,7 @@ def test_a_revision_flows_on_and_reuses_the_stages_before_the_composite(offline)
     offline.ok("revise", "2026-02")
     last = offline.runs()["2026-03.r2"]
     assert (last["previous"], last["reused"]) == ("2026-02.r2", ["base", "nonresponse"])
+    assert last["reason"] == "it now builds on 2026-02.r2"
     assert stale(offline) == ["2026-03.r1"]
     assert "stale" in offline("publish", "2026-03.r1").err
     for cycle in MONTHS[:3]:
