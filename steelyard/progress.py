@@ -7,6 +7,9 @@ from contextvars import ContextVar
 Listener = Callable[[str, int, int], None]
 """Called with what is being done, how many parts are finished, and how many there are."""
 
+CYCLES = "cycles"
+"""The activity that spans the others, where several cycles are worked through."""
+
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 

@@ -2,52 +2,19 @@
 
 import json
 import math
-import shutil
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from rich.cells import cell_len, set_cell_size
+from rich.cells import cell_len
 
+from steelyard.cli.progress_bar import ProgressBar
 from steelyard.errors import SteelyardError
 from steelyard.progress import listening
 from steelyard.report.formatting import printable, shown
 
-_BAR = 24
-
-
-class _Progress:
-    """A bar that is redrawn on a terminal, and elsewhere a line for each activity.
-
-    It is wiped with spaces, as a Windows console prints escape codes raw.
-    """
-
-    def __init__(self) -> None:
-        self.last = ""
-        self.drawn = 0
-        """The width of what is on the line."""
-
-    def __call__(self, activity: str, done: int, total: int) -> None:
-        if sys.stderr.isatty():
-            filled = _BAR * done // total if total else 0
-            bar = f" [{'#' * filled:-<{_BAR}}] {done:,}/{total:,}" if total else ""
-            line = printable(activity) + bar
-            # A line that wraps cannot be drawn over.
-            room = shutil.get_terminal_size().columns - 1
-            self.drawn = min(max(self.drawn, cell_len(line)), room)
-            print(f"\r{set_cell_size(line, self.drawn)}", end="", file=sys.stderr, flush=True)
-        elif activity != self.last:
-            print(f"{printable(activity)} ...", file=sys.stderr, flush=True)
-        self.last = activity
-
-    def clear(self) -> None:
-        if self.drawn:
-            print(f"\r{' ' * self.drawn}\r", end="", file=sys.stderr, flush=True)
-        self.drawn = 0
-
-
-_progress = _Progress()
+_progress = ProgressBar()
 
 
 @contextmanager

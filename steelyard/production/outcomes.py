@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from steelyard.cautions import caution
 from steelyard.errors import SteelyardError, listing
+from steelyard.progress import CYCLES, announce
 from steelyard.schemas.cycles import cycle_order
 from steelyard.store.catalog import FAILED, Store
 from steelyard.store.database import Row
@@ -43,11 +44,13 @@ def settle(outcome: Outcome) -> Outcome:
 def each_cycle(cycles: Sequence[str], work: Callable[[str], Outcome]) -> list[Outcome]:
     """In order. A cycle that fails does not stop the others, but fails the flow at the end."""
     outcomes = []
-    for cycle in cycles:
+    for done, cycle in enumerate(cycles):
+        announce(CYCLES, done, len(cycles))
         try:
             outcomes.append(work(cycle))
         except SteelyardError as error:
             outcomes += failed_outcomes(cycle, error)
+    announce(CYCLES, len(cycles), len(cycles))
     _raise_if_failed(outcomes)
     return outcomes
 

@@ -1,8 +1,10 @@
 """A table's columns as codes or as numbers, with derived columns laid over them."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +22,7 @@ from steelyard.files.cleaning.values import (
     as_spelt,
     is_blank,
     is_ordered,
+    is_text,
     label_of,
     parse_numbers,
     plain,
@@ -167,7 +170,10 @@ class Columns:
         return operand
 
     def evaluate(self, expression: str, user: str) -> pa.Array:
+        expression = unicodedata.normalize("NFC", expression)
         operands = {name: self._operand(name) for name in columns_in(expression, user)}
+        if not expression.isascii():
+            operands = {name: _composed(operand) for name, operand in operands.items()}
         result, notes = Evaluation(expression, operands, self.table, self.limits, user).result()
         self.limits.check_size(result, [c for c in self.derived.values() if c is not None], user)
         self.notes += notes
@@ -186,6 +192,21 @@ class Columns:
             result = self.evaluate(expression, user)
         finally:
             self.derived[name] = result
+
+
+def _composed(operand: Operand) -> Operand:
+    """Some systems save an accent apart from its letter, and it would then match nothing."""
+
+    def composed(column: pa.Array) -> pa.Array:
+        if column is None or not is_text(column):
+            return column
+        encoded = column.dictionary_encode()
+        labels = [unicodedata.normalize("NFC", label) for label in encoded.dictionary.to_pylist()]
+        return pa.array(labels, column.type).take(encoded.indices)
+
+    labels = {code: unicodedata.normalize("NFC", text) for code, text in operand.labels.items()}
+    columns = {"column": composed(operand.column), "written": composed(operand.written)}
+    return replace(operand, labels=labels, **columns)
 
 
 def condition(column: pa.Array, user: str) -> Mask:

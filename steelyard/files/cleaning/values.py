@@ -128,6 +128,8 @@ def to_numbers(table: Table, name: str, column: pa.Array) -> Vector:
             and name == "total"
         ):
             remedy = "If the letters are flags, add `flags: true`."
+        elif found[-1] == found.size - 1 < min(3, len(column) - 1):
+            remedy += f" If the header goes on there, add `skip_rows: {found.size}`."
         raise SteelyardError(
             f"Column '{name}' of {table.origin} must hold numbers, but has "
             f"{listing(entries, total=found.size)}. {remedy}"

@@ -26,7 +26,7 @@ _TAIL_ROWS = 1000
 
 def _text(cell: Any) -> str:
     if isinstance(cell, datetime.date):
-        return cell.isoformat().removesuffix("T00:00:00")
+        return str(cell).removesuffix(" 00:00:00")
     # Among numbers typed as text, a true 1.234 must not look like a thousand and more.
     if isinstance(cell, float) and re.fullmatch(r"-?\d+\.\d{3}", repr(cell)):
         return label_of(cell) + "0"
