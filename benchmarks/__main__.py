@@ -15,12 +15,11 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.growth import SHAPES, UNITS, write_shape
+from benchmarks.large_store import write_store
 from benchmarks.rotating import Rotating
 from benchmarks.timing import Cost, command, in_turn, job
 from benchmarks.unclustered import Unclustered
 from benchmarks.workload import Workload
-
-MONTHS = [f"2026-{month:02}" for month in range(1, 13)]
 
 
 def spent(cost: Cost) -> str:
@@ -96,7 +95,7 @@ def month(folder: Path, repeats: int) -> None:
     faster("With a trim and a continuous auxiliary", costs["continuous"], costs["svy"], 3)
     within("2,000 controls", costs["controls"], costs["plain"], "the plain month", 10)
     within("10,000 domain estimates", costs["domains"], costs["plain"], "the plain month", 10)
-    faster("`steelyard run`, no server running", costs["run"], costs["svy"], 1)
+    within("`steelyard run`, no server running", costs["run"], costs["svy"], "svy", 0.5)
     for name, work, limit in (
         ("help", "--help", 0.5),
         ("runs", "runs", 1.5),
@@ -192,37 +191,39 @@ def large(folder: Path, repeats: int) -> None:
     )
 
 
-def year(folder: Path, repeats: int) -> None:
-    """Takes minutes, and so is timed once."""
-    folder = folder / "year"
-    for seed, name in enumerate(MONTHS):
-        Workload().write(folder, name, seed)
-    command(folder, "run", MONTHS[0], "--store", "warm-up")
-    runs = {
-        "seconds": sum(command(folder, "run", name)["seconds"] for name in MONTHS),
-        "megabytes": 0,
-    }
-    for seed, name in enumerate(MONTHS):
-        Workload().write(folder, name, seed, growth=1.01)
-    within(
-        "`revise` of twelve months", command(folder, "revise"), runs, "twelve `run` commands", 0.5
-    )
-    assert len(list(folder.glob("store/runs/*.r2.duckdb"))) == len(MONTHS)
+def lasting(seconds: float) -> Cost:
+    return {"seconds": seconds, "megabytes": 0}
 
 
-def cycle(folder: Path, repeats: int) -> None:
-    cost = job("cycle", folder / "survey.yaml")
-    print(
-        f"\nA revised month with 1,000 replicates, on one core: {cost['worker']:.1f} s that a "
-        f"worker can do, {cost['whole'] - cost['worker']:.1f} s after that, "
-        f"and {cost['file']:.0f} MB."
-    )
+def store(folder: Path, repeats: int) -> None:
+    """Timed once. With no control changed, `revise` does just what the watcher does."""
+    small, big = folder / "small", folder / "big"
+    write_store(small, 100)
+    write_store(big, 1000)
+    for words in (["runs"], ["series", "--average", "3"], ["revise"]):
+        work = f"`steelyard {' '.join(words)}`, 1,000 runs"
+        within(work, command(big, *words), command(small, *words), "100 runs", 10)
+
+
+def cycles(folder: Path, repeats: int) -> None:
+    found = {key: lasting(value) for key, value in job("further", folder, "cycles").items()}
+    within("Each further cycle of a range", found["cycle"], found["weigh"], "`weigh`", 3)
+    within("A composite month of a cascade", found["cascade"], found["cycle"], "a further cycle", 1)
+
+
+def ordered(folder: Path, repeats: int) -> None:
+    found = job("ordered", folder, "cycles")
+    whole, in_order = lasting(found["plain"]), lasting(found["plain"] - found["plain worker"])
+    within("The part that follows in order under Dask", in_order, whole, "the whole month", 0.1)
+    print("\nRevised months with 1,000 replicates, on one core:")
+    for name in ("plain", "composite"):
+        print(f"{name}: {found[name]:.1f} s and {found[f'{name} file']:.0f} MB")
 
 
 def main() -> None:
     parts = {
         part.__name__: part
-        for part in (month, jackknife, raking, panel, growth, large, year, cycle)
+        for part in (month, jackknife, raking, panel, growth, large, store, cycles, ordered)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(

@@ -1,18 +1,16 @@
 """One timed job, in a process of its own. It prints its seconds, peak memory and estimates as JSON.
 
-Usage: python -m benchmarks.jobs steelyard|export|panel|raking|numpy|svy|read|arrow|cycle RECIPE
+Usage: python -m benchmarks.jobs steelyard|export|panel|raking|numpy|svy|read|arrow RECIPE
 
 The clock starts after the imports, and covers reading the files.
 """
 
 import json
-import os
 import resource
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 import yaml
@@ -118,47 +116,6 @@ def read_job(recipe: Path, arrow: bool) -> Job:
     return job
 
 
-def cycle_job(recipe: Path) -> Job:
-    """What a revised cycle costs on one core: the part that a worker does, and the whole of it."""
-    os.environ["PREFECT_HOME"] = str(recipe.with_name("prefect"))
-    os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "CRITICAL"
-    os.environ.pop("PREFECT_API_URL", None)
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    import steelyard
-    from benchmarks.workload import Workload
-    from steelyard.flows import cycle, revision
-
-    months = ["2026-01", "2026-02", "2026-03", "2026-04"]
-
-    def write(growth: float) -> None:
-        for seed, month in enumerate(months):
-            Workload(replicates=1000).write(recipe.parent, month, seed, growth)
-
-    def timing(module: Any, name: str) -> list[float]:
-        function, times = getattr(module, name), []
-
-        def timed(*arguments: Any) -> Any:
-            start = time.perf_counter()
-            found = function(*arguments)
-            times.append(time.perf_counter() - start)
-            return found
-
-        setattr(module, name, timed)
-        return times
-
-    def job() -> dict[str, Any]:
-        write(1.0)
-        steelyard.run(recipe, months)
-        write(1.01)
-        building, whole = timing(cycle, "build"), timing(revision, "revised_cycle_flow")
-        steelyard.revise(recipe)
-        sizes = [path.stat().st_size / 1e6 for path in recipe.parent.glob("store/runs/*.r2.duckdb")]
-        return {"worker": median(building), "whole": median(whole), "file": median(sizes)}
-
-    return job
-
-
 def peak_megabytes() -> float:
     """Linux's `ru_maxrss` starts from the parent's size, so its own record is read."""
     if (status := Path("/proc/self/status")).exists():
@@ -173,8 +130,6 @@ def main(kind: str, recipe: Path) -> None:
         job = panel_job(recipe)
     elif kind in ("raking", "numpy"):
         job = raking_job(recipe, kind == "numpy")
-    elif kind == "cycle":
-        job = cycle_job(recipe)
     elif kind in ("read", "arrow"):
         job = read_job(recipe, kind == "arrow")
     else:

@@ -12,7 +12,7 @@ from benchmarks.workload import Workload
 
 def write_store(folder: Path, months: int) -> None:
     """One run for each month from 1900 on, all on the same controls."""
-    recipe = Workload(units=20_000, replicates=100).write(folder, "1900-01")
+    recipe = Workload(units=8_000, replicates=100).write(folder, "1900-01")
     steps = [{"calibrate": {"method": "raking", "margins": ["region"]}}]
     changes = {"controls": "1900-01.csv", "status": None, "steps": steps}
     recipe.write_text(yaml.safe_dump(yaml.safe_load(recipe.read_text()) | changes))

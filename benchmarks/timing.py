@@ -13,15 +13,15 @@ from typing import Any
 Cost = dict[str, Any]
 
 
-def job(kind: str, recipe: Path) -> Cost:
-    return json.loads(
-        subprocess.check_output([sys.executable, "-m", "benchmarks.jobs", kind, recipe])
-    )
+def job(kind: str, path: Path, module: str = "jobs") -> Cost:
+    line = [sys.executable, "-m", f"benchmarks.{module}", kind, str(path)]
+    return json.loads(subprocess.check_output(line))
 
 
 def command(folder: Path, *arguments: str) -> Cost:
     """A whole `steelyard` command, with no server running and a Prefect home of its own."""
     environment = {k: v for k, v in os.environ.items() if k != "PREFECT_API_URL"}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package comes compiled.
     environment["PREFECT_HOME"] = str(folder.parent / "prefect")
     start = time.perf_counter()
     line = [sys.executable, "-m", "steelyard", *arguments]

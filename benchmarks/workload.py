@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-STRATA, PSUS = 400, 1600
+STRATA, PSUS, WAVES = 400, 1600, 6
 MARGINS = [["province", "sex", "age"], ["region"], ["province", "education"]]
 
 
@@ -27,8 +27,21 @@ class Workload:
     """Adds a trim and a continuous auxiliary, so that no units share a cell."""
     small_areas: int = 0
     """Adds a mean for this many domains."""
+    composite: bool = False
+    """Makes the months a panel from 2026-01, with a regression composite of two totals."""
 
     def sample(self, seed: int = 1) -> pd.DataFrame:
+        """In a panel `seed` is the month, and a sixth of the units enter with new ids."""
+        if not self.composite:
+            return self._people(seed)
+        people, others = self._people(1), self._people(seed + 2)
+        turn, wave = np.divmod(people.id % WAVES + seed, WAVES)
+        answers = ["outcome", "labour_force", "employed", "unemployed", "earnings"]
+        changes = (wave == 0) | (np.random.default_rng(seed).random(self.units) < 0.1)
+        people.loc[changes, answers] = others.loc[changes, answers]
+        return people.assign(id=people.id + turn * self.units, wave=wave + 1)
+
+    def _people(self, seed: int) -> pd.DataFrame:
         random, n = np.random.default_rng(seed), self.units
         psu = np.sort(random.integers(PSUS, size=n))
         stratum = psu * STRATA // PSUS
@@ -74,6 +87,10 @@ class Workload:
         if self.continuous:
             steps.append({"trim": {"quantile": 0.99}})
             raking["totals"] = ["income"]
+        panel = {}
+        if self.composite:
+            raking["composite"] = {"totals": ["employed", "unemployed"]}
+            panel["panel"] = {"start": "2026-01", "wave": "wave", "entering": [1]}
         estimates = [
             {"name": "employed", "total": "employed"},
             {"name": "rate", "ratio": ["unemployed", "labour_force"], "by": ["province"]},
@@ -91,6 +108,7 @@ class Workload:
             "steps": [*steps, {"calibrate": raking}],
             "replicates": bootstrap if self.replicates else {"method": "jackknife"},
             "estimates": estimates,
+            **panel,
         }
 
     def write(self, folder: Path, cycle: str = "default", seed: int = 1, growth: float = 1) -> Path:

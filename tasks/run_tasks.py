@@ -10,7 +10,7 @@ from steelyard.production.disclosure import remote_summary
 from steelyard.production.draft import Draft
 from steelyard.production.drift import caution_before_revising
 from steelyard.production.ingest import start_run
-from steelyard.production.outcomes import Outcome
+from steelyard.production.outcomes import Outcome, hand_out
 from steelyard.production.request import Plan, Request
 from steelyard.production.revision_plan import cycles_to_revise, plan_revisions
 from steelyard.production.reweighting import RevisionHeld, start_revision
@@ -19,7 +19,6 @@ from steelyard.progress import announce
 from steelyard.report.markdown import as_markdown
 from steelyard.schemas.recipe import ESTIMATES, INPUT
 from steelyard.store.catalog import Store
-from steelyard.store.stored_run import StoredWeighting
 from steelyard.tasks.defaults import named_task
 from steelyard.tasks.events import GATE_STOPPED, REVISION_HELD, RUN_REFUSED, emit
 
@@ -106,9 +105,5 @@ def report_run(store: Store, run: str, is_new: bool, out: str | None) -> list[st
     if summary["problems"] and is_new:
         payload = {key: summary[key] for key in ("run", "cycle", "failed_stage", "problems")}
         emit(GATE_STOPPED if summary["stopped"] else RUN_REFUSED, summary["survey"], {}, payload)
-    if out:
-        from steelyard.report.export import export, export_failure
-
-        write = export_failure if summary["problems"] else export
-        write(StoredWeighting(store, run), Path(out))
+    hand_out(store, run, Path(out) if out else None)
     return summary["problems"]

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from steelyard.errors import SteelyardError
-from steelyard.orchestration.prefect_server import prefect_api
-from steelyard.production.outcomes import CyclesFailed, Outcome, failed_outcomes
-from steelyard.production.request import revision_request
+from steelyard.orchestration.prefect_server import head_start, is_listened_to, loading, prefect_api
+from steelyard.production.outcomes import CyclesFailed, Outcome, each_in_turn, failed_outcomes
+from steelyard.production.request import Request, revision_request
 from steelyard.progress import announce
 from steelyard.schemas.cycles import DEFAULT_CYCLE, check_new_cycle, expand_cycles
 from steelyard.store.catalog import Store
@@ -37,19 +37,52 @@ def run_cycles(
     for name in names:
         if name not in stored:
             check_new_cycle(name)
-    recipe, folder = str(Path(survey).absolute()), str(store.folder)
+    request = Request(str(Path(survey).absolute()), reason=reason)
+    is_one = len(cycles) < 2 and names == list(cycles or names)
     announce("starting")
-    with prefect_api():
-        from steelyard.flows.cycle import backfill_flow, cycle_flow
-
+    with head_start(not stored.issuperset(names)) as child:
         try:
-            if len(cycles) > 1 or names != list(cycles or names):
-                return backfill_flow(recipe, list(cycles), folder, _absolute(out), dask, reason)
-            return [cycle_flow(recipe, names[0], folder, _absolute(out), dask, reason)]
-        except SteelyardError as error:
-            if len(names) > 1 and not isinstance(error, CyclesFailed):
-                raise
-            return failed_outcomes(names[0], error)
+            with loading():
+                if outcomes := _without_flow(store, request, names, out, is_one):
+                    return outcomes
+        except CyclesFailed as error:
+            return error.outcomes
+        with prefect_api(child=child):
+            from steelyard.flows.cycle import backfill_flow, cycle_flow
+
+            options = str(store.folder), _absolute(out), dask, reason
+            try:
+                if is_one:
+                    return [cycle_flow(request.survey, names[0], *options)]
+                return backfill_flow(request.survey, list(cycles), *options)
+            except SteelyardError as error:
+                if len(names) > 1 and not isinstance(error, CyclesFailed):
+                    raise
+                return failed_outcomes(names[0], error)
+
+
+def _without_flow(
+    store: Store, request: Request, cycles: list[str], out: PathName | None, is_one: bool
+) -> list[Outcome] | None:
+    """None if any cycle has work to do, or a failure that a server should hear of."""
+    from steelyard.files.recipe_file import load_survey
+    from steelyard.production.early_answers import NeedsFlow, Outlook, answer, outlook
+    from steelyard.production.succession import cycles_before
+
+    builds_on = cycles_before(load_survey(request.survey).recipe, cycles)
+    for cycle in cycles:
+        found = outlook(store, request, cycle)
+        if found is Outlook.WORK or (found is Outlook.UNREADABLE and is_listened_to()):
+            return None
+
+    def answered(cycle: str) -> Outcome:
+        folder = None if out is None else Path(out) if is_one else Path(out, cycle)
+        return answer(store, request, cycle, folder)
+
+    try:
+        return each_in_turn(store, cycles, builds_on, answered)
+    except NeedsFlow:
+        return None
 
 
 def revise_cycles(

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from steelyard.cautions import caution
 from steelyard.errors import SteelyardError
 
 _EXIT_WAIT = 10.0
@@ -59,6 +60,8 @@ class _Child:
 
     def stop(self) -> None:
         assert self._process.stdin
+        if self._log.closed:
+            return
         with self._process, self._log:
             self._process.stdin.close()
             if self._listening:
@@ -68,7 +71,7 @@ class _Child:
 
 
 @contextmanager
-def _loading() -> Iterator[None]:
+def loading() -> Iterator[None]:
     """Imports make no garbage, and looking for it takes a third of their time."""
     if "great_expectations" in sys.modules or not gc.isenabled():
         yield
@@ -111,14 +114,36 @@ def _child(port: int | None) -> _Child:
 
 
 @contextmanager
-def prefect_api(port: int | None = None) -> Iterator[str | None]:
+def head_start(is_likely_needed: bool) -> Iterator[_Child | None]:
+    """A temporary server loads while the block finds out whether `prefect_api` is needed at all."""
+    child = _child(None) if is_likely_needed and not _has_api() else None
+    try:
+        yield child
+    finally:
+        if child:
+            child.stop()
+
+
+def is_listened_to() -> bool:
+    """Whether the user has named a server that answers, and may have hung automations on it."""
+    try:
+        if address := configured_address():
+            _greet(address)
+    except SteelyardError as error:
+        caution(str(error))
+        return False
+    return bool(address)
+
+
+@contextmanager
+def prefect_api(port: int | None = None, child: _Child | None = None) -> Iterator[str | None]:
     """Flows that run in this block are recorded, all of them, by the server at this address.
 
     A server that has to be started gets its scheduler and interface only if `port` is given.
     """
-    child = None if _has_api() else _child(port)
+    child = child or (None if _has_api() else _child(port))
     try:
-        with _loading():
+        with loading():
             from prefect.settings import temporary_settings
 
             address = configured_address()

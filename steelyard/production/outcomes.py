@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from steelyard.cautions import caution
 from steelyard.errors import SteelyardError, listing
@@ -87,6 +88,17 @@ def failed_outcomes(cycle: str, error: SteelyardError) -> list[Outcome]:
     if isinstance(error, CyclesFailed):
         return error.outcomes
     return [Outcome(cycle, problems=error.problems)]
+
+
+def hand_out(store: Store, run: str, out: Path | None) -> None:
+    """Export the run, or the report of its failure, if there is a folder for it."""
+    if out:
+        from steelyard.report.export import export, export_failure
+        from steelyard.store.stored_run import StoredWeighting
+
+        stored = StoredWeighting(store, run)
+        write = export_failure if stored.entry["state"] == FAILED else export
+        write(stored, out)
 
 
 def caution_of_unkept_reason(outcomes: Sequence[Outcome], reason: str | None) -> None:
