@@ -76,6 +76,7 @@ class ComputedWeighting(Weighting):
     ) -> None:
         super().__init__(recipe, cycle, notes)
         self._chain, self._estimates = chain, estimates
+        self._totals: CycleTotals | None = None
 
     @property
     def chain(self) -> Chain:
@@ -91,3 +92,7 @@ class ComputedWeighting(Weighting):
 
     def estimates(self) -> pd.DataFrame:
         return pd.DataFrame(self._estimates)
+
+    def totals(self) -> CycleTotals:
+        self._totals = self._totals or super().totals()
+        return self._totals
