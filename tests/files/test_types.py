@@ -408,3 +408,21 @@ def test_a_rare_encoding_is_asked_for_and_then_read(tmp_path, write, encoding, w
     with pytest.raises(SteelyardError, match="`encoding`"):
         columns_of(path)
     assert columns_of(path, encoding=encoding).codes("city").to_pylist() == [word + "x"]
+
+
+@pytest.mark.parametrize("flag", [[True, None, False], ["TRUE", "NA", "false"]])
+def test_true_and_false_are_a_condition_also_as_text(flag):
+    for expression, expected in {
+        "f": "[True, None, False]",
+        "coalesce(f, false)": "[True, False, False]",
+        "max(f) OVER ()": "[True, True, True]",
+        "count_if(f) OVER ()": "[1, 1, 1]",
+        "f * 3": "[3, None, 0]",
+        "f = 1 AND f = 'True'": "[True, None, False]",
+        "var_pop(f) OVER ()": "[0.25, 0.25, 0.25]",
+        "coalesce(lower(f) = 'false', false)": "[False, False, True]",
+    }.items():
+        assert str(value(expression, f=flag)) == expected, expression
+    sample = pd.DataFrame({"id": [1, 2, 3], "w": [1.0, 2.0, 4.0], "f": flag})
+    recipe = {"design": PLAIN, "estimates": [{"name": "t", "total": "w", "where": "f"}]}
+    assert list(steelyard.weigh(recipe, sample=sample).estimates.value) == [1]

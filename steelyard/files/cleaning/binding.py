@@ -66,12 +66,20 @@ def _dates(column: Operand, use: Use, reading: Reading) -> tuple[pa.Array, str]:
     return column.dates, "TIMESTAMP" if widened else ""
 
 
+def _truths(column: Operand, use: Use, reading: Reading) -> tuple[pa.Array, str]:
+    if use is Use.WORDED:
+        return column.column, ""
+    if use in (Use.JOINED, Use.CUT) or (use is Use.OTHER and reading is Reading.TEXT):
+        return column.cut, ""
+    counted = use is Use.MEASURED or (use is Use.OTHER and reading is Reading.NARROW)
+    return column.truths, "INTEGER" if counted else ""
+
+
 def _form(column: Operand, use: Use, reading: Reading) -> tuple[pa.Array | None, str]:
     """The values to hand to DuckDB, and a type to cast them to. None for numbers with bands."""
     kind, loose = column.kind, use in (Use.OTHER, Use.CAST, Use.TRIED)
     if kind == "other":
-        counted = use is Use.MEASURED and pa.types.is_boolean(column.column.type)
-        return column.column, "INTEGER" if counted else ""
+        return (column.column, "") if column.truths is None else _truths(column, use, reading)
     if use is Use.JOINED or (use is Use.COPIED and column.was_text):
         return column.joined, ""
     if use is Use.CUT:

@@ -32,6 +32,7 @@ Kind = Literal["blank", "number", "long", "date", "period", "text", "other"]
 
 _POINT_ZERO = r"^([+-]?\d+)\.0+$"
 _LONG = r"^[+-]?\d{1,38}(\.0+)?$"
+_TRUTH = r"^(true|false)$"
 _MOST_BANDS = 5_000
 
 
@@ -117,6 +118,16 @@ class Operand:
         return "text", None
 
     @cached_property
+    def truths(self) -> pa.Array | None:
+        """The column as true or false, if it holds nothing else."""
+        if not self.was_text:
+            return self.column if pa.types.is_boolean(self.column.type) else None
+        words = pc.utf8_lower(without_placeholders(self.distinct))
+        if words.null_count == len(words) or not all_match(words, _TRUTH):
+            return None
+        return self._spread(pc.equal(words, "true"))
+
+    @cached_property
     def kind(self) -> Kind:
         kind = self.column.type
         if self.column.null_count == len(self.column):
@@ -129,6 +140,8 @@ class Operand:
             return "other"
         if self._floats is not None:
             return "number"
+        if self.truths is not None:
+            return "other"
         if not parse_numbers(self.distinct[:100])[1].any() and not self._parsed[1].any():
             known = self._parsed[0][~np.isnan(self._parsed[0])]
             if not known.size:
@@ -216,6 +229,8 @@ class Operand:
     @property
     def description(self) -> str:
         words = {"number": "numbers", "long": "numbers", "date": "dates", "period": "periods"}
+        if self.truths is not None:
+            return "true or false"
         return str(self.column.type) if self.kind == "other" else words.get(self.kind, self.kind)
 
     @property
