@@ -426,3 +426,26 @@ def test_true_and_false_are_a_condition_also_as_text(flag):
     sample = pd.DataFrame({"id": [1, 2, 3], "w": [1.0, 2.0, 4.0], "f": flag})
     recipe = {"design": PLAIN, "estimates": [{"name": "t", "total": "w", "where": "f"}]}
     assert list(steelyard.weigh(recipe, sample=sample).estimates.value) == [1]
+
+
+@pytest.mark.parametrize(
+    ("expression", "expected"),
+    [
+        ("coalesce(job, last)", ["0110", "0210", "2310"]),
+        ("coalesce(job, '0000')", ["0110", "0000", "2310"]),
+        ("CASE WHEN n > 1 THEN last END", [None, "0210", "0310"]),
+        ("nullif(job, '2310')", ["0110", None, None]),
+        ("lag(job) OVER (ORDER BY n)", [None, "0110", None]),
+        ("min(job) OVER ()", ["0110"] * 3),
+        ("arg_max(last, n) OVER ()", ["0310"] * 3),
+        ("coalesce(job, last) || '-' || n", ["0110-1", "0210-2", "2310-3"]),
+        ("format('{}-{}', last, n)", ["9000-1", "0210-2", "0310-3"]),
+        ("format('{:05d}', last)", ["09000", "00210", "00310"]),
+        ("coalesce(job, last) + 1", [111, 211, 2311]),
+        ("coalesce(job, 0)", [110, 0, 2310]),
+        ("max(uneven) OVER ()", [100] * 3),
+    ],
+)
+def test_padded_codes_keep_their_zeros_where_they_are_handed_on(expression, expected):
+    codes = {"job": ["0110", None, "2310"], "last": ["9000", "0210", "0310"]}
+    assert value(expression, **codes, n=[1, 2, 3], uneven=["01", "99", "100"]) == expected

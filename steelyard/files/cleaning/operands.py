@@ -233,6 +233,13 @@ class Operand:
             return "true or false"
         return str(self.column.type) if self.kind == "other" else words.get(self.kind, self.kind)
 
+    @cached_property
+    def is_padded(self) -> bool:
+        """Whether it has codes such as 007, which are spelt otherwise as numbers."""
+        if not self.was_text or self.kind != "number":
+            return False
+        return bool(pc.any(pc.match_substring_regex(self.column, r"^0\d")).as_py())
+
     @property
     def has_one_width(self) -> bool:
         return len(pc.utf8_length(without_placeholders(self.distinct)).drop_null().unique()) == 1

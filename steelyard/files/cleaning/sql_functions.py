@@ -22,6 +22,7 @@ ARITHMETIC = {
 }
 EXTREMES = {"least", "greatest", "min", "max"}
 FROM_OTHER_ROWS = {"lag", "lead", "first_value", "last_value", "nth_value", "any_value"}
+FROM_OTHER_ROWS |= {"first", "last", "arg_min", "arg_max", "min_by", "max_by", "mode"}
 TEXT_TYPES = {"varchar", "text", "string"}
 ZONED_TYPES = {"timestamptz", "timestamp with time zone"}
 

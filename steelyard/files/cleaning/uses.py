@@ -1,5 +1,6 @@
 """How an expression uses each column: as a number, a date, text, or a place in an order."""
 
+import re
 from collections.abc import Mapping
 from copy import deepcopy
 
@@ -76,9 +77,14 @@ class Uses(Comparisons):
         self.order = orders[0] if orders else ()
         """That of the categories which the expression hands on."""
         waiting = [(root, Use.COPIED if id(root) in self._columns else Use.OTHER, False)]
+        spelt = self._padded_codes(root)
         while waiting:
             node, use, tried = waiting.pop()
+            if use is Use.JOINED:
+                spelt |= self._padded_codes(node)
             if column := self.operand(node):
+                if id(node) in spelt and use in (Use.OTHER, Use.MEASURED):
+                    use = Use.CUT if id(node) in self._beside_words else Use.JOINED
                 lenient = tried and column.kind == "text" and use in (Use.MEASURED, Use.CAST)
                 if use is Use.OTHER and id(node) in self._beside_words:
                     use = Use.CUT
@@ -86,6 +92,29 @@ class Uses(Comparisons):
                 continue
             uses, tried = self._uses_in(node, use), tried or node["type"] == "OPERATOR_TRY"
             waiting += [(part, uses.get(id(part), Use.OTHER), tried) for part in children(node)]
+
+    def _padded_codes(self, node: Node) -> set[int]:
+        """The `id` of each column that the node hands on, if that is to keep the zeros of 007."""
+        ends = leaves(node)
+        if any(column.is_padded for column in self._among(ends)) and self._hands_on_codes(node):
+            return set(map(id, ends))
+        return set()
+
+    def _hands_on_codes(self, node: Node) -> bool:
+        if column := self.operand(node):
+            return column.kind in ("number", "long", "text", "blank")
+        if not (parts := branches(node)):
+            return node["class"] == "CONSTANT" and not (
+                self._is_number(node) or "." in (constant(node, "STRING") or "")
+            )
+        if function_of(node) not in EXTREMES:
+            return all(map(self._hands_on_codes, parts))
+        # Digits of one width sort as their numbers do.
+        columns = self._among(parts)
+        if len(columns) < len(parts) or not all(c.kind == "number" for c in columns):
+            return False
+        width = len(str(columns[0].joined.drop_null()[0]))
+        return all(column.first_unlike(rf"^\d{{{width}}}$") is None for column in columns)
 
     def _uses_in(self, node: Node, use: Use) -> dict[int, Use]:
         """The uses of a node's parts, by their `id`, given its own."""
@@ -104,6 +133,8 @@ class Uses(Comparisons):
             uses |= dict.fromkeys(
                 map(id, [node["child"]] if "child" in node else given), Use.JOINED
             )
+        elif function == "string_agg" or (function == "format" and _has_plain_slots(given)):
+            uses |= {id(p): Use.JOINED if self._padded_codes(p) else Use.OTHER for p in given}
         elif function in ON_TEXT:
             uses |= dict.fromkeys(map(id, given[:1]), Use.CUT)
         elif node["class"] == "CAST":
@@ -149,6 +180,12 @@ class Uses(Comparisons):
         if function in ARITHMETIC:
             return Use.MEASURED
         return Use.DATED if function in date_functions() else Use.OTHER
+
+
+def _has_plain_slots(given: list[Node]) -> bool:
+    """Whether the template of a `format` asks for no notation, as {:03d} does."""
+    template = constant(given[0], "STRING") if given else None
+    return template is not None and not re.search(r"\{\d*:", template)
 
 
 def _holds_years(column: Operand) -> bool:
