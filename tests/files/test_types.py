@@ -449,3 +449,21 @@ def test_true_and_false_are_a_condition_also_as_text(flag):
 def test_padded_codes_keep_their_zeros_where_they_are_handed_on(expression, expected):
     codes = {"job": ["0110", None, "2310"], "last": ["9000", "0210", "0310"]}
     assert value(expression, **codes, n=[1, 2, 3], uneven=["01", "99", "100"]) == expected
+
+
+@pytest.mark.parametrize("as_typed", [list, pd.to_datetime])
+def test_a_bound_that_leaves_out_its_own_month_or_day_gets_a_note(as_typed):
+    times = as_typed(["2025-12-01 00:00:00", "2026-01-31 09:00:00", "2026-02-01 10:00:00"])
+    for expression, kept, remedy in [
+        ("t BETWEEN '2025-12' AND '2026-01'", 1, "left(t, 7)"),
+        ("left(t, 7) BETWEEN '2025-12' AND '2026-01'", 2, None),
+        ("'2026-01-31' >= t", 1, "left(t, 10)"),
+        ("left(t, 10) <= '2026-01-31'", 2, None),
+        ("t > '2026'", 2, "left(t, 4)"),
+        ("left(t, 4) > '2026'", 0, None),
+        ("t <= '2025-12-01'", 1, None),
+        ("t < '2026-02'", 2, None),
+    ]:
+        found = columns_of({"t": times})
+        assert sum(found.evaluate(expression, "It").to_pylist()) == kept, expression
+        assert [remedy in note for note in found.notes] == ([True] if remedy else []), expression

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from steelyard.errors import SteelyardError, listing, suggestion
 from steelyard.files.cleaning.bands import band_of
@@ -26,11 +27,21 @@ from steelyard.files.cleaning.syntax import (
     parse,
     selected,
 )
-from steelyard.files.cleaning.values import parse_numbers
+from steelyard.files.cleaning.values import as_text, parse_numbers
 from steelyard.files.sql import literal
 from steelyard.methods.sampling.codes import folded
 
 _FEW_CODES = 60
+_SPAN = r"\d{4}(-\d\d){0,2}"
+# The sides that hold the value and the bound, where the bound itself is on the lower side.
+_UP_TO = {
+    "COMPARE_LESSTHANOREQUALTO": ("left", "right"),
+    "COMPARE_GREATERTHAN": ("left", "right"),
+    "COMPARE_GREATERTHANOREQUALTO": ("right", "left"),
+    "COMPARE_LESSTHAN": ("right", "left"),
+    "COMPARE_BETWEEN": ("input", "upper"),
+    "COMPARE_NOT_BETWEEN": ("input", "upper"),
+}
 
 
 def _text(node: Node) -> str:
@@ -219,6 +230,21 @@ class Comparisons:
                 self.notes.append(
                     f"{self.user} looks for '{text}', which '{column.name}' never holds.{hint}"
                 )
+
+    def _note_early_end(self, node: Node) -> None:
+        """In day <= '2026-01', all of January is after the bound, which few would expect."""
+        if (sides := _UP_TO.get(node["type"])) is None:
+            return
+        column, end = self.operand(node[sides[0]]), constant(node[sides[1]], "STRING") or ""
+        if not column or column.kind not in ("date", "period") or not re.fullmatch(_SPAN, end):
+            return
+        spelt = pc.replace_substring(as_text(column.dates.unique()), " 00:00:00", "")
+        if pc.any(pc.and_(pc.starts_with(spelt, end), pc.not_equal(spelt, end))).as_py():
+            self.notes.append(
+                f"{self.user} takes '{end}' for its very beginning, so values of '{column.name}' "
+                f"within it count as later. To count them in, compare left({column.name}, "
+                f"{len(end)}) instead."
+            )
 
     def _refuse_other_dates(self, column: Operand) -> None:
         if odd := column.first_unlike(r"^\d{4}-\d\d"):

@@ -127,6 +127,7 @@ class Uses(Comparisons):
             uses |= self._compare(given, True, use, picks=True)
         elif sides := _sides(node):
             uses |= self._compare(sides, "THAN" in node["type"] or node["class"] == "BETWEEN", use)
+            self._note_early_end(node)
         elif parts := branches(node):
             uses |= {} if use is Use.CUT else self._among_branches(parts)
         elif function in JOINING or cast_type(node) in TEXT_TYPES:
