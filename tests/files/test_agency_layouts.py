@@ -233,3 +233,29 @@ WALES = {"sheet": "Table 2 - Wales", "rename": {"column_1": "sex"}, "where": "se
 )
 def test_real_downloads_give_their_published_totals(name, settings, expected):
     assert population(DOWNLOADS / name, "2023", **settings) == expected
+
+
+@pytest.mark.parametrize(
+    ("ages", "extra"),
+    [
+        (["0-14", "15-64", "65+"], "80+"),
+        (["0-14", "15-64", "65+"], "15-24"),
+        (["under 15", "15-64", "65 and over"], "under 1"),
+        (["64", "65", "66", "67+"], "65+"),
+    ],
+)
+def test_a_band_is_not_added_to_one_within_it(tmp_path, ages, extra):
+    counts = [1000, 3100, 2400, 150][: len(ages)]
+    rows = [[age, n, n + 7] for age, n in zip([*ages, extra], [*counts, 710], strict=True)]
+    path = saved(tmp_path / "c.csv", [["age", "total", "before"], *rows])
+    settings = {"derive": {"k": "1"}, "sum_by": "k"}
+    assert f"'{extra}'" in refused(read, path, **settings)
+    assert population(path, **settings, where=f"age <> '{extra}'") == sum(counts)
+    assert population(path, **settings, no_totals=True) == sum(counts) + 710
+
+
+def test_bands_may_touch_and_differ_between_areas(tmp_path):
+    rows = [["A", "0-15", 11], ["A", "15-85", 70], ["A", "85+", 3], ["A", "999", 1]]
+    rows += [["B", "0-64", 50], ["B", "65+", 17], ["C", "1-2", 5], ["C", "2-3", 9]]
+    path = saved(tmp_path / "c.csv", [["area", "age", "total"], *rows])
+    assert read(path, sum_by="area") == {"area=A": 85, "area=B": 67, "area=C": 14}

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from steelyard.errors import SteelyardError, figure, listing
+from steelyard.files.controls.nested_bands import check_no_nested_bands
 from steelyard.files.controls.periods import period_of
 from steelyard.methods.arrays import Vector
 from steelyard.methods.calibration.controls import Control
@@ -99,6 +100,7 @@ def check_no_totals(rows: Sequence[Control], columns: Sequence[str]) -> None:
                     "looks like a total of other rows, which `sum_by` would count twice. Leave "
                     "totals out with `where` or, if there are none, add `no_totals: true`."
                 )
+    check_no_nested_bands(rows, columns)
 
 
 def _are_figures(rows: Sequence[Control], column: str) -> bool:
