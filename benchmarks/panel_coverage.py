@@ -1,6 +1,6 @@
 """How often a series' intervals cover the truth in a rotating panel, and what compositing gains.
 
-Usage: python -m benchmarks.panel_coverage [YEARS]
+Usage: python -m benchmarks.panel_coverage [YEARS [ak]]
 
 People come from a model, so the truth is known exactly. A PSU stays for six months, and a sixth
 of each stratum's PSUs are replaced every month.
@@ -81,9 +81,9 @@ def year(random: np.random.Generator) -> list[pd.DataFrame]:
     return samples
 
 
-def errors(samples: list[pd.DataFrame], seed: int) -> pd.DataFrame:
+def errors(samples: list[pd.DataFrame], seed: int, method: str) -> pd.DataFrame:
     tables = []
-    for estimator, composite in COMPOSITES.items():
+    for estimator in ("direct", method):
         results: list[steelyard.Result] = []
         for cycle, sample in zip(MONTHS, samples, strict=True):
             given = {
@@ -91,7 +91,7 @@ def errors(samples: list[pd.DataFrame], seed: int) -> pd.DataFrame:
                 "controls": CONTROLS,
                 "previous": next(reversed(results), None),
             }
-            results.append(steelyard.weigh(recipe(composite, seed), cycle, **given))
+            results.append(steelyard.weigh(recipe(COMPOSITES[estimator], seed), cycle, **given))
         for measure, (average, change) in SERIES.items():
             rows = steelyard.series(results, average, change).set_index("cycle")
             levels = truth().rolling(average).mean()
@@ -102,9 +102,9 @@ def errors(samples: list[pd.DataFrame], seed: int) -> pd.DataFrame:
     return pd.concat(tables)
 
 
-def main(years: int) -> None:
+def main(years: int, method: str = "regression") -> None:
     random = np.random.default_rng(1)
-    found = pd.concat(errors(year(random), seed) for seed in range(years))
+    found = pd.concat(errors(year(random), seed, method) for seed in range(years))
     print("| Estimate | Estimator | Covered | True error | Standard error | Of the direct |")
     print("| --- " * 6 + "|")
     for measure, of_measure in found.groupby("measure", sort=False):
@@ -119,4 +119,4 @@ def main(years: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 600)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 600, *sys.argv[2:3])

@@ -100,6 +100,8 @@ def compare(arguments: Namespace) -> None:
 def say_comparison(comparison: Row) -> None:
     columns = comparison["sample_columns"]
     say(f"From {comparison['old']} to {comparison['new']}", "")
+    if all(before := comparison["previous"]) and before[0] != before[1]:
+        say(f"It builds on {before[1]}, in place of {before[0]}.", "")
     say(f"Sample: {listing(columns)} changed." if columns else "Sample: unchanged.")
     for part, noun in (("recipe", "setting"), ("controls", "control")):
         changes = comparison[part]

@@ -124,6 +124,7 @@ def compare_runs(store: Store, first: str, second: str) -> Row:
                 "old": entries[0]["run"],
                 "new": entries[1]["run"],
                 "reason": entries[1]["reason"],
+                "previous": [entry["previous"] for entry in entries],
                 "sample_columns": new.column(
                     "SELECT name FROM sample_columns a JOIN other.sample_columns b USING (name) "
                     "WHERE a.sha256 <> b.sha256 ORDER BY name"

@@ -55,8 +55,9 @@ def _check_present(further: FurtherColumns, table: Table | None) -> None:
     if table:
         raise SteelyardError(f"Neither the run nor {table.origin} has {names}.{hint}")
     raise SteelyardError(
-        f"The run does not hold {names}: it keeps only the columns that its recipe used.{hint} "
-        "Give a table with the id and what is lacking, such as the sample, as `data` or `--data`."
+        f"The run does not hold {names}: it keeps only the columns that its design, steps and "
+        f"estimates read.{hint} Give a table with the id and what is lacking, such as the sample, "
+        "as `data` or `--data`."
     )
 
 

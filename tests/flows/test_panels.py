@@ -63,6 +63,7 @@ def test_a_revision_flows_on_and_reuses_the_stages_before_the_composite(offline)
     last = offline.runs()["2026-03.r2"]
     assert (last["previous"], last["reused"]) == ("2026-02.r2", ["base", "nonresponse"])
     assert last["reason"] == "it now builds on 2026-02.r2"
+    assert "in place of 2026-02.r1" in offline.ok("compare", "2026-03.r1", "2026-03.r2").out
     assert stale(offline) == ["2026-03.r1"]
     assert "stale" in offline("publish", "2026-03.r1").err
     for cycle in MONTHS[:3]:

@@ -1,6 +1,7 @@
 """The jackknife, the grouped jackknife and the bootstrap."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -130,3 +131,12 @@ def test_hundreds_of_distinct_factors_stay_distinct():
     sample = make_sample(strata=150, psus=2, households=1).assign(N=lambda s: s["stratum"] + 2)
     spreads = np.sqrt(1 - 2 / np.arange(3, 153)).repeat(2)
     assert_allclose((factors(BOOTSTRAP, sample, frame_size="N") - 1).abs().T, [spreads] * 20)
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "jackknife"])
+def test_an_order_of_the_designs_categories_changes_no_replicate(method):
+    names = np.array(["", "d", "b", "c", "a"])
+    sample = make_sample().assign(stratum=lambda s: names[s.stratum], psu=lambda s: names[s.psu])
+    ordered = sample.astype(dict.fromkeys(["stratum", "psu"], pd.CategoricalDtype(names, True)))
+    plain, other = (weigh(s, replicates={"method": method}, steps=[]) for s in (sample, ordered))
+    assert_array_equal(replicate_matrix(plain), replicate_matrix(other))

@@ -92,7 +92,8 @@ def test_duckdbs_lock_is_waited_for(months, monkeypatch, words):
             self.real.close()
 
     months.runs()
-    monkeypatch.setattr("steelyard.store.database.connect", Locked)
+    monkeypatch.setattr("steelyard.store.database.borrow", Locked)
+    monkeypatch.setattr("steelyard.store.database.hand_back", Locked.close)
     refusal = refusals[0]
     assert months.query("2026-01.r1", "SELECT cycle FROM run") == [{"cycle": "2026-01"}]
     refusals.append(refusal)

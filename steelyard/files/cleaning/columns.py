@@ -85,7 +85,7 @@ class Columns:
         table = self.table
         if (position := find_column(name, table.header, table.origin)) is None:
             known = [*table.header, *(name for name in self.derived if "#" not in name)]
-            hint = suggestion(name, known) or f" It has: {listing(known, limit=12)}."
+            hint = suggestion(name, known) or f" It has: {listing(table.header, limit=12)}."
             raise SteelyardError(f"{table.origin} has no column '{name}'.{hint}")
         return table.header[position]
 

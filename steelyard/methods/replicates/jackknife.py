@@ -120,7 +120,7 @@ def given_groups(
     design: Design, units: Units, column: str, key: str = "group"
 ) -> tuple[Index, list[str]]:
     """Each PSU's group according to a column, and the groups' labels."""
-    crossing = units.cross([column], np.ones(len(units), dtype=bool), "`replicates`")
+    crossing = units.cross_naturally([column], "`replicates`")
     if (split := varies_within(design.psu, crossing.codes)).any():
         psus = listing([design.psus.label(psu) for psu in np.unique(design.psu[split])])
         raise SteelyardError(

@@ -132,6 +132,15 @@ class Categories:
             return keys
         return [k if counts[k] == 1 else own for k, own in zip(keys, self.labels, strict=True)]
 
+    def unordered(self) -> "Categories":
+        """The same, in natural order."""
+        if not self.order:
+            return self
+        labels = sorted(self.labels, key=natural_key)
+        places = {label: place for place, label in enumerate(labels)}
+        codes = np.array([*map(places.__getitem__, self.labels), -1])[self.codes]
+        return replace(self, codes=codes, labels=labels, order=())
+
     def with_blank(self) -> "Categories":
         """The same, with the blanks as a last category, whose label is empty."""
         codes = np.where(self.codes < 0, len(self.labels), self.codes)

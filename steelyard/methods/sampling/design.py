@@ -68,11 +68,10 @@ class Design:
 
 
 def build_design(units: Units, settings: DesignSettings) -> Design:
-    everyone = np.ones(len(units), dtype=bool)
     problems = Problems()
     with problems.collect():
-        psus = units.cross(settings.psu_columns(), everyone, _USER)
-        crossing = units.cross(settings.strata, everyone, _USER)
+        psus = units.cross_naturally(settings.psu_columns(), _USER)
+        crossing = units.cross_naturally(settings.strata, _USER)
         prefix = "" if "".join(settings.strata).lower().startswith("strat") else "stratum "
         labels = [prefix + label if label else "the sample" for label in crossing.labels]
         stratum_of_psu = crossing.codes[representatives(psus.codes)]
@@ -129,9 +128,9 @@ def _base_weights(units: Units, column: str) -> Vector:
 def _later_stages(
     units: Units, settings: DesignSettings, psus: Crossing
 ) -> tuple[SamplingStage, ...]:
-    everyone, parents, stages = np.ones(len(units), dtype=bool), psus, []
+    parents, stages = psus, []
     for stage in settings.later_stages:
-        drawn = units.cross([*parents.columns, *stage.columns(settings.id)], everyone, _USER)
+        drawn = units.cross_naturally([*parents.columns, *stage.columns(settings.id)], _USER)
         parent_of = parents.codes[representatives(drawn.codes)]
         frame_sizes = _frame_sizes(
             units, stage.frame_size, parents.codes, parents.labels, np.bincount(parent_of), "units"

@@ -108,6 +108,16 @@ class Units(ABC):
             self.categories(name).with_blank() if name in may_be_blank else self.categories(name)
             for name in columns
         ]
+        return self._crossing(columns, categories, among, user)
+
+    def cross_naturally(self, columns: Sequence[str], user: str) -> Crossing:
+        """For all units, whatever order the file gives the codes, which must not move a draw."""
+        categories = [self.categories(name).unordered() for name in columns]
+        return self._crossing(columns, categories, np.ones(len(self), dtype=bool), user)
+
+    def _crossing(
+        self, columns: Sequence[str], categories: list[Categories], among: Mask, user: str
+    ) -> Crossing:
         problems = Problems()
         for column, found in zip(columns, categories, strict=True):
             if (blank := among & (found.codes < 0)).any():
