@@ -38,6 +38,7 @@ $(BIN)/python:
 	$(INSTALL) -e .
 	touch $@
 
+# Compiling every module takes half of the time, and the tests compile those that they use.
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) -e '.[dev]'
+	$(INSTALL) --no-compile -e '.[dev]'
 	touch $@ .venv/installed

@@ -51,6 +51,7 @@ def stored_runs(tmp_path_factory):
 
 @pytest.fixture
 def _workbench(tmp_path, stored_runs, monkeypatch, capsys):
+    shortcuts.economize(monkeypatch)
     monkeypatch.chdir(tmp_path)
     return workbench.Workbench(tmp_path, capsys, stored_runs)
 

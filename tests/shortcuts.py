@@ -10,7 +10,36 @@ def temporary_server():
 
 
 def preloaded_modules():
-    return ["steelyard.flows.cycle", "steelyard.gates.gate"]
+    return [
+        "steelyard.flows.cycle",
+        "steelyard.gates.gate",
+        "steelyard.cli.running",
+        "steelyard.production.early_answers",
+        "distributed",
+        "prefect_dask",
+    ]
+
+
+_verdicts = {}
+
+
+def economize(patch: pytest.MonkeyPatch):
+    """Most tests put the same figures to the gates, and their tables are too small for threads."""
+    import duckdb
+
+    from steelyard.gates.validation import out_of_order
+
+    def remembering(greater, lesser):
+        key = tuple(greater), tuple(lesser)
+        if key not in _verdicts:
+            _verdicts[key] = out_of_order(greater, lesser)
+        return _verdicts[key]
+
+    def on_one_thread(*arguments, config=(), connect=duckdb.connect, **keywords):
+        return connect(*arguments, config=dict(config) | {"threads": 1}, **keywords)
+
+    patch.setattr("steelyard.gates.gate.out_of_order", remembering)
+    patch.setattr(duckdb, "connect", on_one_thread)
 
 
 def without_prefect(patch: pytest.MonkeyPatch, address):
