@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from steelyard.cli.output import say, say_json, say_table
 from steelyard.errors import counted, listing
 from steelyard.production.outcomes import Outcome, describe_outcomes
-from steelyard.report.comparison import revised_series
 from steelyard.report.formatting import gate_result
 from steelyard.store.catalog import Store
 from steelyard.store.database import Row
@@ -65,6 +64,9 @@ def say_problems(summaries: list[Row]) -> int:
 def say_outcomes(store: Store, outcomes: Sequence[Outcome], as_json: bool) -> int:
     """Returns the exit status."""
     summaries = describe_outcomes(store, outcomes)
+    # It loads the methods, which `audit` should not wait for.
+    from steelyard.report.comparison import revised_series
+
     series = revised_series(store, [o.run for o in outcomes if o.run and o.is_new])
     for summary in summaries:
         summary["series"] = [row for row in series if row["cycle"] == summary["cycle"]]
