@@ -88,13 +88,13 @@ def with_carried(recipe: Recipe, table: Table, previous: Weighting | None) -> Ta
     before = _sample_of(previous.chain)
     rows = _links(recipe, _keys(recipe, table).codes, before)
     derived = {name.casefold() for name in previous.recipe.derive}
-    columns = {
-        new: _typed(_taken(before.columns[old], rows), old.casefold() in derived)
-        for new, old in names.items()
-    }
+    columns = {}
     for new, old in names.items():
+        codes = _taken(before.columns[old], rows)
         if order := before.orders.get(old):
-            columns[new] = with_order(plain(_taken(before.columns[old], rows)), order)
+            columns[new] = with_order(plain(codes), order)
+        else:
+            columns[new] = _typed(codes, old.casefold() in derived)
     return replace(
         table,
         columns=table.columns | columns,

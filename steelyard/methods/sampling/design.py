@@ -1,12 +1,11 @@
 """The sample design: PSUs nested in strata, and base weights."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from steelyard.errors import Problems, SteelyardError, figure, listing
-from steelyard.methods.arrays import Index, Sparse, Vector, representatives, summing, varies_within
+from steelyard.methods.arrays import Index, Vector, representatives, varies_within
 from steelyard.methods.sampling.strata import Strata
 from steelyard.methods.sampling.units import Crossing, Units
 from steelyard.schemas.advice import frame_size_from, in_recipe, in_sql
@@ -60,11 +59,6 @@ class Design:
     @property
     def clustered(self) -> bool:
         return len(self.psus) < self.base_weights.size
-
-    @cached_property
-    def psu_sums(self) -> Sparse:
-        """PSUs by units."""
-        return summing(self.psu)
 
 
 def build_design(units: Units, settings: DesignSettings) -> Design:

@@ -72,6 +72,11 @@ class CycleTotals:
         return [plain[name] if uses[plain[name]] == 1 else name for name in names]
 
     @cached_property
+    def sides(self) -> list[tuple[tuple[str, str, str], bool]]:
+        """A name for each term: its row's key, and whether it is that row's first."""
+        return list(zip(self.keys, self.opens_row.tolist(), strict=True))
+
+    @cached_property
     def opens_row(self) -> Mask:
         return np.array([term.coefficient > 0 for term in self.terms], dtype=bool)
 

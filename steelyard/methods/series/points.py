@@ -84,7 +84,7 @@ def averaged_totals(cycles: Sequence[CycleTotals], width: int) -> CycleTotals:
     A proportion's category that a cycle lacks has the denominator of the other categories.
     Each cycle's replicates move as far as they would under the scales of the last.
     """
-    sides = [list(zip(cycle.keys, cycle.opens_row.tolist(), strict=True)) for cycle in cycles]
+    sides = [cycle.sides for cycle in cycles]
     terms: dict[tuple[RowKey, bool], Term] = {}
     for cycle, own in zip(reversed(cycles), reversed(sides), strict=True):
         terms |= {key: term for key, term in zip(own, cycle.terms, strict=True) if key not in terms}

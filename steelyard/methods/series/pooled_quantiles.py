@@ -32,7 +32,7 @@ class QuantileUnits:
         self._chain, self._terms = chain, targets.terms
         none = np.zeros((len(targets.terms), 0))
         self._described = CycleTotals(described_terms(targets), none, none, replication)
-        self.sides = _sides(self._described)
+        self.sides = self._described.sides
 
     def units(self, term: int) -> tuple[Vector, Vector, float]:
         """Its members' values and weights, and its probability."""
@@ -56,10 +56,6 @@ class QuantileUnits:
         if replicated:
             totals = replicated_totals(self._chain, parts, Execution())
         return replace(self._described, numerators=totals[0], denominators=totals[1])
-
-
-def _sides(totals: CycleTotals) -> list[Side]:
-    return list(zip(totals.keys, totals.opens_row.tolist(), strict=True))
 
 
 def _pooled(cycles: Sequence[QuantileUnits]) -> dict[Side, Distribution]:
@@ -86,7 +82,7 @@ def with_pooled_quantiles(points: Points, cycles: Sequence[QuantileUnits]) -> Po
     spreads = np.linalg.norm(deviations, axis=1)
     rows = places_in(points.keys, row_keys(totals))
     row_of = np.cumsum(totals.opens_row) - 1
-    df, curves = points.df[rows][row_of], [pooled[side] for side in _sides(totals)]
+    df, curves = points.df[rows][row_of], [pooled[side] for side in totals.sides]
     values, errors, *limits = with_intervals(curves, df, shares[:, 0], spreads, df, spreads == 0)
     to_rows = summing(row_of, weights=np.where(totals.opens_row, 1, -1))
     found = replace(
