@@ -348,3 +348,16 @@ def test_a_derived_number_is_carried_whatever_the_notation_of_the_file(tmp_path)
     found, expected = (weigh_panel(recipe, own)[1].estimates for own in (paths, SAMPLES[:2]))
     assert_allclose(found.value, expected.value)
     assert 1 < found.value[0] < 3
+
+
+def test_a_quarterly_panel_is_the_monthly_one_under_other_names():
+    monthly = weigh_panel(panel_recipe(EMPLOYED), SAMPLES[:3])
+    recipe, results = panel_recipe(EMPLOYED, panel=PANEL | {"every_months": 3}), [None]
+    for month, cycle in enumerate(["2026-01", "2026-04", "2026-07"]):
+        controls = CONTROLS[CONTROLS.cycle == MONTHS[month]].assign(cycle=cycle)
+        given = {"sample": SAMPLES[month], "controls": controls, "previous": results[-1]}
+        results.append(steelyard.weigh(recipe, cycle, **given))
+    found, expected = (steelyard.series(own, 2, 1) for own in (results[1:], monthly))
+    assert_allclose(found[["value", "se"]], expected[["value", "se"]])
+    with pytest.raises(steelyard.SteelyardError, match="not one of the panel's"):
+        steelyard.weigh(recipe, "2026-02", **given)
