@@ -1,12 +1,20 @@
 """What makes runs cheap in tests. All that the fixtures know of internals is here."""
 
+from contextlib import ExitStack, contextmanager
+
 import pytest
 
 
+@contextmanager
 def temporary_server():
+    """Tests read its task runs while it is up, so it writes them down every second."""
     from steelyard.orchestration.prefect_server import prefect_api
 
-    return prefect_api()
+    with ExitStack() as stack:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL", "1")
+            address = stack.enter_context(prefect_api())
+        yield address
 
 
 def preloaded_modules():

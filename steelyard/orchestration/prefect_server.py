@@ -11,9 +11,21 @@ from typing import Any
 
 from steelyard.cautions import caution
 from steelyard.errors import SteelyardError
+from steelyard.orchestration.server_process import LAST_WRITES
 
-_EXIT_WAIT = 10.0
-_TEMPORARY = {
+# By default each event is written on its own. That takes longer than most tasks do, and a request
+# that meets such a write in SQLite is turned away for seconds.
+_IN_BATCHES = {
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_BATCH_SIZE": "500",
+    "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_BATCH_SIZE": "500",
+}
+_WATCHED = _IN_BATCHES | {
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
+    "PREFECT_UI_API_URL": "/api",
+}
+_TEMPORARY = _IN_BATCHES | {
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "60",
+    "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "60",
     "PREFECT_UI_ENABLED": "false",
     "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
     "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": "false",
@@ -66,7 +78,7 @@ class _Child:
             self._process.stdin.close()
             if self._listening:
                 with suppress(subprocess.TimeoutExpired):
-                    self._process.wait(_EXIT_WAIT)
+                    self._process.wait(LAST_WRITES)
             self._process.kill()
 
 
@@ -110,7 +122,7 @@ def _has_api() -> bool:
 def _child(port: int | None) -> _Child:
     if port is None:
         return _Child([], _TEMPORARY)
-    return _Child(["--with-services"], {"PREFECT_UI_API_URL": "/api"})
+    return _Child(["--with-services"], _WATCHED)
 
 
 @contextmanager
@@ -160,18 +172,24 @@ def prefect_api(port: int | None = None, child: _Child | None = None) -> Iterato
             return
         _keep_loopback_local()
         with temporary_settings(_client_settings(address := child.address())):
-            from steelyard.orchestration.task_records import wait_for_records
-
             _greet(address)
             try:
                 yield address
             except Exception:
-                wait_for_records()
+                _send_what_is_left()
                 raise
-            wait_for_records()
+            _send_what_is_left()
     finally:
         if child:
             child.stop()
+
+
+def _send_what_is_left() -> None:
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    EventsWorker.drain_all()
+    APILogWorker.drain_all()
 
 
 def has_password() -> bool:

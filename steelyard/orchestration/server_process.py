@@ -3,6 +3,7 @@
 It loads, waits for a line with the port to use, and answers with its address once it is ready.
 """
 
+import asyncio
 import gc
 import os
 import signal
@@ -11,14 +12,42 @@ import sys
 import threading
 import time
 from pathlib import Path
+from typing import Any
 
-_GRACE = 5.0
+LAST_WRITES = 30.0
+"""The seconds that a server gets, once it is told to stop, for writing down what it has heard."""
 
 
 def ignore_ctrl_break() -> None:
     """Windows sends it to every process of the console. The parent still needs its server."""
     if sys.platform == "win32":
         signal.signal(signal.SIGBREAK, signal.SIG_IGN)
+
+
+async def _catch_up() -> None:
+    """Task runs arrive as events. At its end the server writes only those that it has looked at."""
+    from prefect.server.utilities.messaging.memory import METRICS
+
+    deadline = time.monotonic() + LAST_WRITES / 2
+    while any(counts["published"] > counts["consumed"] for counts in METRICS.values()):
+        if time.monotonic() > deadline:
+            return
+        await asyncio.sleep(0.01)
+
+
+def _losing_nothing(app: Any) -> Any:
+    """The same ASGI application, which catches up before it shuts down."""
+
+    async def wrapped(scope: Any, receive: Any, send: Any) -> None:
+        async def receive_patiently() -> Any:
+            message = await receive()
+            if message["type"] == "lifespan.shutdown":
+                await _catch_up()
+            return message
+
+        await app(scope, receive_patiently, send)
+
+    return wrapped
 
 
 def main(ephemeral: bool) -> None:
@@ -38,7 +67,7 @@ def main(ephemeral: bool) -> None:
     listener = socket.create_server(("127.0.0.1", int(port)))
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     address = f"http://127.0.0.1:{listener.getsockname()[1]}/api"
-    app = create_app(ephemeral=ephemeral, final=True)
+    app = _losing_nothing(create_app(ephemeral=ephemeral))
     gc.freeze()
     gc.enable()
     server = uvicorn.Server(uvicorn.Config(app, log_level="error", timeout_graceful_shutdown=1))
@@ -54,7 +83,7 @@ def main(ephemeral: bool) -> None:
             sys.stdin.read()
         finally:
             server.should_exit = True
-            serving.join(_GRACE)
+            serving.join(LAST_WRITES)
             os._exit(0)
 
 

@@ -13,10 +13,10 @@ from prefect.client.schemas.filters import FlowRunFilter
 from prefect.client.schemas.sorting import ArtifactSort, FlowRunSort, LogSort
 
 import steelyard
-from steelyard.orchestration.task_records import wait_for_records
 from steelyard.store.stored_run import StoredRun
 
 from support import make_sample
+from task_records import wait_for_records
 from workbench import write_survey
 
 STAGES = ["base", "eligibility", "nonresponse", "calibrate", "estimates"]

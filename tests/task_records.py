@@ -22,7 +22,7 @@ def _marker() -> str:
 
 
 def wait_for_records() -> None:
-    """Task runs reach the server as events, which it writes down in order, a little later.
+    """Task runs reach the server as events, which it writes down in order, a second later.
 
     So once it has all of an empty task that is run last, it has the others. That one is deleted.
     """
