@@ -1,5 +1,6 @@
 """Array shapes, and the grouping operations that every method is built from."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -14,6 +15,8 @@ Index: TypeAlias = NDArray[np.integer[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 Sparse: TypeAlias = Any
 """A scipy CSR array."""
+
+_DENSE = 8
 
 
 def renumber(codes: Index) -> Index:
@@ -101,6 +104,11 @@ def sums_by(groups: Index, values: Any, count: int = 0) -> Vector:
 def scale_rows(rows: Sparse, factors: Vector) -> Sparse:
     data = rows.data * np.repeat(factors, np.diff(rows.indptr))
     return sparse.csr_array((data, rows.indices, rows.indptr), shape=rows.shape)
+
+
+def quickest_form(rows: Sparse) -> Sparse | Block:
+    """For products with blocks. BLAS is so quick that it may as well multiply most of the zeros."""
+    return rows.toarray() if _DENSE * rows.nnz > math.prod(rows.shape) else rows
 
 
 def quotient(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Block:

@@ -8,7 +8,7 @@ import time
 from contextlib import suppress
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from steelyard.methods.arrays import (
     Index,
@@ -105,7 +105,9 @@ class Feasibility:
         low, high = (sums_by(alike, end) for end in self._ends(box))
         ones = np.ones((count, 1))
         misses, unused = sparse.eye_array(count), sparse.csr_array((count, low.size))
-        result = optimize.linprog(
+        from scipy.optimize import linprog  # Slow to load, and needed only after a failure.
+
+        result = linprog(
             np.r_[np.zeros(low.size + count), 1],
             A_ub=sparse.block_array([[unused, misses, -ones], [unused, -misses, -ones]]),
             b_ub=np.zeros(2 * count),

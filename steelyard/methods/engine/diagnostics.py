@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from steelyard.methods.arrays import Block, Vector, matrix, quotient
+from steelyard.methods.arrays import Block, Mask, Vector, matrix, quotient
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.engine.sweep import Execution, Pass, sweep
 from steelyard.methods.sampling.status import response_rate
@@ -26,37 +26,47 @@ class _Observer:
 
     def __init__(self, chain: Chain) -> None:
         cells, design = chain.cells, chain.design
-        self.counts = cells.by_factor(1.0 * (design.base_weights > 0))
-        self.squares = cells.by_factor(design.base_weights**2)
+        counts = cells.by_factor(1.0 * (design.base_weights > 0))
+        self.counts, self.squares = counts, cells.by_factor(design.base_weights**2)
         self.by_status = matrix(
             chain.status.codes, chain.factor_rows, design.base_weights, (4, cells.base.shape[1])
         )
-        self.carrying = cells.totals(1.0 * chain.carrying) > 0
+        self.carried = (cells.totals(1.0 * chain.carrying) > 0) @ counts
+        """The units that have weight, for each row of replicate factors."""
         self.step = chain.stages[-1].step if chain.stages else None
         if self.step:
             self.sums = cells.sums[-1]
+            # Counts are exact in single precision, which is twice as quick, up to 2²⁴.
+            exact = np.float32 if design.psu.size < 2**24 else np.float64
+            self.group_counts = (self.sums @ counts).astype(exact)
+
+    def _units_in(self, cells: Mask, present: Mask) -> Vector:
+        """How many of each replicate's units are in these cells, of which there are seldom any."""
+        if not cells.any():
+            return np.zeros(cells.shape[1])
+        return np.asarray(((self.counts @ present.astype(float)) * cells).sum(axis=0))
 
     def __call__(self, state: Pass) -> Diagnostics:
-        weights, factors = state.base * state.adjustments, state.replicate_factors
-        units = self.counts @ (factors != 0).astype(float)
-        copies = self.carrying @ (self.counts @ factors)
-        squares = ((self.squares @ factors) * state.adjustments**2).sum(axis=0)
+        adjustments, factors = state.adjustments, state.replicate_factors
+        weights, present = state.base * adjustments, factors != 0
+        squares = np.einsum("cr,cr,cr->r", self.squares @ factors, adjustments, adjustments)
         total = weights.sum(axis=0)
         summary = {
-            "units": self.carrying @ units,
+            "units": self.carried @ present,
             "weight_sum": total,
-            "kish": quotient(copies * squares, total**2, np.nan),
+            "kish": quotient((self.carried @ factors) * squares, total**2, np.nan),
             # A supplied replicate may be negative from the start, which is no step's doing.
-            "negative_weights": (units * (state.adjustments < 0)).sum(axis=0),
-            "missing_weights": (units * ~np.isfinite(weights)).sum(axis=0),
+            "negative_weights": self._units_in(adjustments < 0, present),
+            "missing_weights": self._units_in(~np.isfinite(weights), present),
             "response_rate": response_rate(self.by_status @ factors),
         }
         if self.step is None:
             return Diagnostics(summary, {})
-        incoming, outgoing, units = state.incoming[-1], self.sums @ weights, self.sums @ units
+        incoming, outgoing = state.incoming[-1], self.sums @ weights
+        units = (self.group_counts @ present.astype(self.group_counts.dtype)).astype(float)
         adjusted = (units > 0) & self.step.adjusts[:, None]
-        summary["min_factor"] = np.where(adjusted, state.factors[-1], np.inf).min(axis=0)
-        summary["max_factor"] = np.where(adjusted, state.factors[-1], -np.inf).max(axis=0)
+        summary["min_factor"] = state.factors[-1].min(axis=0, where=adjusted, initial=np.inf)
+        summary["max_factor"] = state.factors[-1].max(axis=0, where=adjusted, initial=-np.inf)
         summary |= self.step.measures(incoming, state.parameters[-1])
         sums = partial(self.step.line_sums, parameters=state.parameters[-1])
         receiving, is_class = self.step.adjusts[:, None], self.step.ledger.kind == "class"

@@ -33,11 +33,11 @@ def degrees_of_freedom(analysis: Analysis, variance: Variance) -> Index:
     and so are the degrees of freedom.
     """
     design = analysis.chain.design
-    freedom = _stage_freedom(analysis.psus_held, design.stages[0])
+    freedom = _stage_freedom(analysis.targets.psus_held, design.stages[0])
     is_sampled = freedom >= 0
     if units := variance.units:
         sampled = np.bincount(units.of, (design.strata.corrections() > 0)[design.strata.of]) > 0
-        holding = held(analysis.psus_held, units.of)
+        holding = held(analysis.targets.psus_held, units.of)
         freedom = np.minimum(freedom, _freedom(holding, units.stratum, sampled))
     freedom = np.minimum(freedom, variance.df)
     if not is_sampled.all():
@@ -66,10 +66,9 @@ def confined(analysis: Analysis, psu_groups: Index) -> Mask:
 
     Units taken whole do not help, unless they make up nearly all of the denominator.
     """
-    terms, design = analysis.targets.terms, analysis.chain.design
-    sampled = ~design.strata.whole[design.strata.of[design.psu]]
-    involved = (abs(terms.numerators) + abs(terms.denominators)).multiply(sampled).tocsr()
-    alone = held(involved, psu_groups[design.psu]).count_nonzero(axis=1) == 1
-    sizes, weights = abs(terms.denominators), np.abs(analysis.chain.weights)
-    matters = sizes @ (weights * sampled) > _NEGLIGIBLE * (sizes @ weights)
-    return np.asarray(analysis.targets.summed(terms.is_ratio & alone & matters) > 0)
+    terms, footprint = analysis.targets.terms, analysis.targets.footprint
+    alone = terms.is_ratio & (held(footprint.contributors, psu_groups).count_nonzero(axis=1) == 1)
+    if alone.any():
+        sizes, weights = abs(terms.denominators), np.abs(analysis.chain.weights)
+        alone &= sizes @ (weights * footprint.sampled) > _NEGLIGIBLE * (sizes @ weights)
+    return np.asarray(analysis.targets.summed(alone) > 0)

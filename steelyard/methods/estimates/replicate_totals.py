@@ -20,7 +20,7 @@ from steelyard.methods.engine.chain import Chain
 from steelyard.methods.engine.sweep import Pass
 
 _PIECE_ROWS = 4_096
-_TRIED = 32
+_TRIED, _MOST_MARKS = 32, 64
 
 
 class _Nested:
@@ -29,9 +29,8 @@ class _Nested:
     It has a row for each pair of a total and an outer index, in that order.
     """
 
-    def __init__(
-        self, values: Sparse, pairs: Index, outer: Index, inner: Index, width: int
-    ) -> None:
+    def __init__(self, values: Sparse, outer: Index, inner: Index, width: int) -> None:
+        pairs = renumber(values.row.astype(np.int64) * count_of(outer) + outer)
         first = representatives(pairs)
         self.inner = matrix(pairs, inner, values.data, (first.size, width))
         self.total, self.outer, self.count = values.row[first], outer[first], values.shape[0]
@@ -56,6 +55,15 @@ class _Nested:
         return found
 
 
+def _count_pairs(total: Index, other: Index) -> int:
+    codes = total * count_of(other) + other
+    if count_of(codes) > _MOST_MARKS * codes.size:
+        return int(np.unique(codes).size)
+    seen = np.zeros(count_of(codes), dtype=bool)
+    seen[codes] = True
+    return int(np.count_nonzero(seen))
+
+
 def _moves_few(chain: Chain) -> bool:
     replicates = chain.replicates
     if replicates.method != "jackknife":
@@ -77,11 +85,10 @@ class ReplicateTotals:
         entries.data = entries.data * chain.design.base_weights[unit]
         cell, psu = chain.cells.of[unit], chain.factor_rows[unit]
         self._cells, psus = chain.cells.base.shape
-        by_cell, by_psu = renumber(total * self._cells + cell), renumber(total * psus + psu)
-        self._outer_is_cell = count_of(by_cell) <= count_of(by_psu) or _moves_few(chain)
-        order = (
-            (by_cell, cell, psu, psus) if self._outer_is_cell else (by_psu, psu, cell, self._cells)
+        self._outer_is_cell = _count_pairs(total, cell) <= _count_pairs(total, psu) or _moves_few(
+            chain
         )
+        order = (cell, psu, psus) if self._outer_is_cell else (psu, cell, self._cells)
         self._nested = _Nested(entries, *order)
 
     @cached_property

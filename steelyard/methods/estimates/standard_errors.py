@@ -19,7 +19,7 @@ FIXED_BY_DESIGN = "the design fixes this estimate, so it has no sampling error"
 SAME_VALUE = "all its units have the same value, so no error can be seen"
 LEANS_ON_LONELY = "the standard error may be too low, as much of the domain lies in lonely strata"
 _SUSPECT, _NOISE = 1e-4, 1e-7
-"""Shares of the standard error that units drawn singly, with no step, would give."""
+"""Shares of an estimate's `direct_errors`."""
 _BORROWED, _MUCH = 0.9, 0.2
 
 
@@ -98,8 +98,7 @@ def _check_centring(analysis: Analysis, found: Assessment) -> None:
 
 def _explain_zeros(analysis: Analysis, found: Assessment) -> None:
     """A variance that vanishes is exact only if no other sample could give another estimate."""
-    chain, targets = analysis.chain, analysis.targets
-    direct = np.sqrt(analysis.scores.power(2) @ chain.weights**2)
+    chain, targets, direct = analysis.chain, analysis.targets, analysis.direct_errors
     errors = np.sqrt(np.abs(found.variances))
     gross = targets.summed(np.abs(targets.coefficients * targets.terms.estimate(chain.weights)))
     constant = targets.is_ratio & (direct <= 1e-13 * gross) | (direct == 0)

@@ -11,7 +11,9 @@ from steelyard.methods.arrays import Block, Index, Mask, Sparse, Vector
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.estimates.distribution import Distribution
 from steelyard.methods.estimates.domains import contrasted
+from steelyard.methods.estimates.footprint import Footprint
 from steelyard.methods.estimates.terms import Terms, build_terms, stacked
+from steelyard.methods.sampling.design import Design
 from steelyard.schemas.estimates import EstimateSettings
 
 MINUS = " minus "
@@ -29,6 +31,7 @@ class Targets:
     terms: Terms
     domains: list[str]
     is_contrast: Mask
+    design: Design
 
     def __len__(self) -> int:
         return len(self.domains)
@@ -113,6 +116,15 @@ class Targets:
         """Rows by units: 1 for the respondents who have a value, on either side of a contrast."""
         return self.summed(self.terms.members)
 
+    @cached_property
+    def footprint(self) -> Footprint:
+        return Footprint(self.design, self.terms)
+
+    @cached_property
+    def psus_held(self) -> Sparse:
+        """Rows by PSUs: 1 where the PSU has any of the row's units."""
+        return 1.0 * (self.summed(self.footprint.members) != 0)
+
     @property
     def counts(self) -> Index:
         """The number of members in each row."""
@@ -140,12 +152,19 @@ class Targets:
     def select(self, rows: Sequence[int]) -> "Targets":
         terms = self._by_row(self._signs)[list(rows)].indices.tolist()
         domains = [self.domains[row] for row in rows]
-        return Targets(self.terms.select(terms), domains, self.is_contrast[list(rows)])
+        return Targets(self.terms.select(terms), domains, self.is_contrast[list(rows)], self.design)
 
     def sides(self) -> "Targets":
         """The `side_terms`, as plain rows."""
         terms = self.terms.select(self.side_terms.tolist())
-        return Targets(terms, terms.domains, np.zeros(len(terms), dtype=bool))
+        return Targets(terms, terms.domains, np.zeros(len(terms), dtype=bool), self.design)
+
+
+def are_same_targets(one: Chain, other: Chain, requests: Sequence[EstimateSettings]) -> bool:
+    """Whether two stages of one run have the same. Only a quantile's depend on the weights."""
+    respondent = one.status.respondent
+    same_units = np.array_equal(one.carrying & respondent, other.carrying & respondent)
+    return same_units and not any(request.quantile for request in requests)
 
 
 def build_targets(chain: Chain, requests: Sequence[EstimateSettings]) -> Targets:
@@ -162,4 +181,4 @@ def build_targets(chain: Chain, requests: Sequence[EstimateSettings]) -> Targets
         parts += own
         domains += labels
         is_contrast += [bool(request.contrast)] * len(labels)
-    return Targets(stacked(parts), domains, np.array(is_contrast, dtype=bool))
+    return Targets(stacked(parts), domains, np.array(is_contrast, dtype=bool), chain.design)

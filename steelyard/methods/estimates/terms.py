@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ class Terms:
     def __len__(self) -> int:
         return len(self.names)
 
-    @property
+    @cached_property
     def counts(self) -> Index:
         """The number of members of each term."""
         return np.asarray(self.members.count_nonzero(axis=1))

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from steelyard.methods.arrays import Block, Sparse, Vector, held
+from steelyard.methods.arrays import Block, Sparse, Vector
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.estimates.targets import Targets
 from steelyard.methods.replicates.variance_units import VarianceUnits
@@ -54,9 +54,9 @@ class Analysis:
         return self.targets.scores(self.chain.weights)
 
     @cached_property
-    def psus_held(self) -> Sparse:
-        """Estimates by PSUs: 1 where the PSU has any of the estimate's units."""
-        return held(self.targets.members, self.chain.design.psu)
+    def direct_errors(self) -> Vector:
+        """The standard errors that units drawn singly, with no step, would give."""
+        return np.asarray(np.sqrt(self.scores.power(2) @ self.chain.weights**2))
 
     def chunks(self, rows: int) -> Iterator[Sparse]:
         """The scores, units by estimates, in chunks that keep `rows` by estimates small."""

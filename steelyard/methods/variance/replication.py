@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from steelyard.methods.arrays import Block, quotient, summing
+from steelyard.methods.arrays import Block, quickest_form, quotient, summing
 from steelyard.methods.engine.sweep import blocks
 from steelyard.methods.replicates.variance_units import variance_units
 from steelyard.methods.variance.analysis import Analysis, Variance
@@ -79,7 +79,8 @@ def replicate_shortcut(analysis: Analysis) -> Variance:
     """The replicate factors on the final weights, with no step redone (Yung and Rao, section 6)."""
     chain, targets = analysis.chain, analysis.targets
     to_psus = summing(chain.factor_rows, weights=chain.weights).T
-    numerators, denominators = targets.numerators @ to_psus, targets.denominators @ to_psus
+    numerators = quickest_form(targets.numerators @ to_psus)
+    denominators = quickest_form(targets.denominators @ to_psus)
     factors = map(chain.replicate_factors, blocks(chain))
     estimates = [targets.values(numerators @ block, denominators @ block) for block in factors]
     return from_replicates(analysis, np.hstack(estimates)[:, 1:])
