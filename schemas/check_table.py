@@ -13,7 +13,7 @@ class Rule:
     name: str
     """Its key under `checks`. The limits are lower ones if it begins `min_`, else upper ones."""
     measure: str
-    """A query in `gates.measures`, or a function in `gates.rechecks`."""
+    """Its name in `gates.measures` or in `gates.rechecks`."""
     limit: float
     replicate_limit: float | None
     """None where only the full sample is checked."""

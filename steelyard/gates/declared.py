@@ -7,10 +7,10 @@ recheck of its own.
 import numpy as np
 
 from steelyard.gates.evidence import Evidence, Passage
-from steelyard.gates.gaps import Gaps, misplaced
+from steelyard.gates.gaps import Gaps, Measured, misplaced, relative, worst_replicates
 from steelyard.gates.membership import one_class
+from steelyard.gates.stage_tables import StageTables
 from steelyard.methods.arrays import Mask
-from steelyard.store.database import Database
 
 # A class's error is relative to its weight, and a control's to its scale.
 _GAP = """coalesce(
@@ -19,18 +19,12 @@ _GAP = """coalesce(
 )"""
 
 
-def replicates_against_ledger(run: Database, stage: str) -> list[tuple[str, int, float]]:
+def replicates_against_ledger(tables: StageTables) -> Measured:
     """Each line's worst replicate, from the sums that the stage took."""
-    return run.execute(
-        f"""
-        SELECT label, arg_max(replicate, gap), max(gap) FROM (
-            SELECT line, label, replicate, {_GAP} AS gap
-            FROM ledger JOIN ledger_lines USING (stage, line) JOIN stages USING (stage)
-            WHERE stage = $stage AND replicate > 0
-        ) GROUP BY line, label
-        """,
-        stage=stage,
-    ).fetchall()
+    after, targets, scales = tables.ledger["after"], tables.ledger["target"], tables.scales[:, None]
+    with np.errstate(invalid="ignore"):
+        gaps = relative(after - targets, np.where(np.isnan(scales), targets, scales))
+    return worst_replicates(tables.labels, gaps)
 
 
 def declared_roles(evidence: Evidence, stage: str) -> tuple[Mask, Mask]:

@@ -9,13 +9,13 @@ from steelyard.files.cleaning.sample import AS_NUMBER
 from steelyard.files.cleaning.values import as_categories
 from steelyard.files.sql import quoted
 from steelyard.files.table import whole
+from steelyard.gates.stage_tables import StageTables
 from steelyard.methods.arrays import Index, Mask, Vector
 from steelyard.methods.calibration.controls import Control
 from steelyard.methods.sampling.codes import Categories
 from steelyard.schemas.recipe import Recipe
-from steelyard.schemas.sample_design import STATUSES
-from steelyard.store.database import Database
-from steelyard.store.restoring import stored_controls, stored_orders, stored_weights
+from steelyard.store.database import Database, Row
+from steelyard.store.restoring import stored_controls, stored_labels, stored_orders, stored_status
 
 
 class Evidence:
@@ -25,45 +25,67 @@ class Evidence:
         self.run, self.recipe = run, recipe
         self._categories: dict[str, Categories] = {}
         self._weights: dict[str, Vector] = {}
+        self._latest: StageTables | None = None
 
     @cached_property
     def status(self) -> Index:
         """Each unit's outcome, the one that it first dropped out on, as a position in STATUSES."""
-        sql = "SELECT list_position($names, status) - 1 FROM units ORDER BY unit"
-        return self.run.table(sql, names=list(STATUSES))[0].to_numpy()
+        return stored_status(self.run)
 
     @cached_property
     def controls(self) -> list[Control]:
         return stored_controls(self.run)
 
+    @cached_property
+    def _labels_and_orders(self) -> tuple[dict[str, dict[str, str]], dict[str, list[str]]]:
+        return stored_labels(self.run), stored_orders(self.run)
+
     def categories(self, column: str) -> Categories:
         if column not in self._categories:
-            values = self.run.table(f"SELECT {quoted(column)} FROM sample ORDER BY _unit")[0]
-            labels = self.run.execute(
-                "SELECT code, label FROM value_labels WHERE name = $name", name=column
-            )
-            named, order = dict(labels.fetchall()), stored_orders(self.run).get(column, ())
+            values = self.run.ordered(f"SELECT _unit, {quoted(column)} FROM sample")[0]
+            labels, orders = self._labels_and_orders
+            named, order = labels.get(column, {}), orders.get(column, ())
             self._categories[column] = as_categories(whole(values), named, (), order)
         return self._categories[column]
 
     def numbers(self, column: str) -> Vector:
         """NaN where the column is blank."""
         stored = column + AS_NUMBER if column in self.recipe.category_columns() else column
-        values = self.run.table(f"SELECT {quoted(stored)} FROM sample ORDER BY _unit")[0]
+        values = self.run.ordered(f"SELECT _unit, {quoted(stored)} FROM sample")[0]
         return np.asarray(values.to_numpy())
+
+    def tables(self, stage: str) -> StageTables:
+        """Only the latest are kept, as a ledger may be large."""
+        if self._latest is None or self._latest.stage != stage:
+            self._latest = StageTables(self.run, stage, self.status.size)
+        return self._latest
 
     def weights(self, stage: str) -> Vector:
         if stage not in self._weights:
-            self._weights[stage] = stored_weights(self.run, stage)
+            self._weights[stage] = self.tables(stage).by_unit["weight"]
         return self._weights[stage]
 
     def merges(self, stage: str) -> list[tuple[str, str]]:
         sql = "SELECT class, merged_with FROM merges WHERE stage = $stage"
         return self.run.execute(sql, stage=stage).fetchall()
 
-    def line_labels(self, stage: str) -> list[str]:
-        sql = "SELECT label FROM ledger_lines WHERE stage = $stage ORDER BY line"
-        return self.run.column(sql, stage=stage)
+    @cached_property
+    def changes(self) -> list[Row]:
+        """How far each figure is from the baseline's: plainly, relatively and in standard errors.
+
+        An estimate that the controls fix has no standard error to measure its change in.
+        """
+        return self.run.rows(
+            """
+            SELECT stage, figure, subject, change, if(change = 0, 0, change / size) AS relative,
+                if(se > 1e-7 * size, change / se, NULL) AS in_errors
+            FROM (
+                SELECT stage, figure, subject, abs(now.value - earlier.value) AS change,
+                    abs(earlier.value) AS size, sqrt(now.se ^ 2 + earlier.se ^ 2) AS se
+                FROM baseline earlier JOIN figures now USING (stage, figure, subject)
+            ) WHERE change NOTNULL
+            """
+        )
 
 
 @dataclass(frozen=True, eq=False)

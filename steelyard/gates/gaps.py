@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from steelyard.gates.membership import Classes
-from steelyard.methods.arrays import Block, Vector
+from steelyard.methods.arrays import Block, Mask, Vector
 
 Gaps = list[tuple[str, float]]
 """Subjects and their errors. A subject may come more than once, and its worst error counts."""
@@ -19,6 +19,26 @@ def relative(errors: Block, scales: Block) -> Block:
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = np.where(errors == 0, 0, np.abs(errors / scales))
     return np.where(np.isnan(ratios), np.inf, ratios)
+
+
+def worst_replicates(
+    labels: Sequence[str], values: Block, bound: str = "max", counted: Mask | None = None
+) -> Measured:
+    """From subjects by replicates, of which the first is the full sample and is passed over.
+
+    A NaN is worst of all. Only `counted` values count, and a subject may have none.
+    """
+    if values.shape[1] < 2:
+        return []
+    counted = np.ones(values.shape, dtype=bool) if counted is None else counted
+    badness = np.where(np.isnan(values), np.inf, -values if bound == "min" else values)
+    least = np.finfo(float).min
+    worst = np.where(counted, np.maximum(badness, least), -np.inf)[:, 1:].argmax(axis=1) + 1
+    return [
+        (labels[line], replicate, float(values[line, replicate]))
+        for line, replicate in enumerate(worst.tolist())
+        if counted[line, replicate]
+    ]
 
 
 def named(labels: Sequence[str], errors: Vector) -> Gaps:

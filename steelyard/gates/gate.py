@@ -5,8 +5,9 @@ from functools import cache, partial
 from pathlib import Path
 
 from steelyard.errors import SteelyardError
+from steelyard.gates.culprits import culprits
 from steelyard.gates.evidence import Evidence
-from steelyard.gates.measures import culprits, measure
+from steelyard.gates.measures import measure
 from steelyard.gates.suites import FULL, Check, all_checks, checks_for
 from steelyard.gates.user_expectations import judge_own
 from steelyard.gates.validation import IN_ORDER, out_of_order

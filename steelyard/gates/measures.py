@@ -1,145 +1,165 @@
-"""What the gates measure: queries on a run's tables, each giving (subject, replicate, value).
+"""What the gates measure in a run's tables, each measure giving (subject, replicate, value).
 
 The full sample is measured afresh from the stored weights of units. Replicates have no stored
 unit weights, so they are measured from the sums that the stage took of its outgoing weights.
-The steps' invariants need more than a query, and are in `rechecks`.
+The steps' invariants need more, and are in `rechecks`.
 """
 
-import pyarrow as pa
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
 
 from steelyard.gates.evidence import Evidence
+from steelyard.gates.gaps import Measured, worst_replicates
 from steelyard.gates.rechecks import RECHECKS
-from steelyard.gates.suites import FULL, Check
-from steelyard.store.database import Database, Row
+from steelyard.gates.stage_tables import StageTables
+from steelyard.methods.arrays import Index, Vector, quotient
+from steelyard.methods.sampling.status import NONRESPONDENT, UNKNOWN
+from steelyard.store.database import Row
 
-_SHARED = """
-    this AS (FROM weights WHERE stage = $stage),
-    final AS (FROM weights WHERE stage = (SELECT arg_max(stage, position) FROM stages)),
-    lines AS (FROM ledger_lines WHERE stage = $stage),
-    entries AS (FROM ledger_entries WHERE stage = $stage),
-    sums AS (FROM ledger JOIN lines USING (stage, line)),
-    replicated AS (FROM summaries WHERE stage = $stage AND replicate > 0),
-    moves AS (
-        SELECT figure, subject, abs(now.value - earlier.value) AS change,
-            abs(earlier.value) AS size, sqrt(now.se ^ 2 + earlier.se ^ 2) AS se
-        FROM baseline earlier JOIN figures now USING (stage, figure, subject)
-        WHERE stage = $stage AND change NOTNULL
-    ),
-    adjustments AS (
-        SELECT DISTINCT step_group, factor FROM this JOIN step_groups USING (stage, step_group)
-        WHERE adjusted
-    ),
-    factors AS (
-        SELECT label, min(factor) AS smallest, max(factor) AS largest
-        FROM adjustments JOIN entries USING (step_group) JOIN lines USING (line)
-        GROUP BY line, label
-        UNION ALL
-        SELECT 'all units', min(factor), max(factor) FROM adjustments
-        HAVING NOT EXISTS (FROM entries)
-    )
-"""
+ALL = "all units"
 
-MEASURES = {
-    "unweighted_response_rate": """
-        SELECT subject, 0, value FROM figures WHERE figure = 'response_rate'""",
-    "response_rate": """
-        SELECT 'all units', replicate, response_rate FROM summaries WHERE stage = $stage""",
-    "missing_weights": """
-        SELECT 'all units', 0, (SELECT count(*) FROM units) - count(*) FILTER (isfinite(weight))
-        FROM this UNION ALL SELECT 'all units', replicate, missing_weights FROM replicated""",
-    "negative_weights": """
-        SELECT 'all units', 0, count(*) FILTER (weight < 0) FROM this
-        UNION ALL SELECT 'all units', replicate, negative_weights FROM replicated""",
-    "kish": """
-        SELECT 'all units', 0, count(*) * sum(weight * weight) / sum(weight) ^ 2
-        FROM this WHERE weight <> 0
-        UNION ALL SELECT 'all units', replicate, kish FROM replicated""",
-    "receivers": "SELECT label, replicate, receivers FROM sums WHERE before <> 0",
-    "largest_factor": """
-        SELECT label, 0, largest FROM factors
-        UNION ALL SELECT 'all units', replicate, max_factor FROM replicated""",
-    # Where a class's receivers share one factor, the ledger has it for every replicate.
-    "largest_class_factor": """
-        SELECT label, 0, largest FROM factors
-        UNION ALL SELECT label, replicate, factor FROM sums
-            WHERE replicate > 0 AND receivers > 0""",
-    "smallest_factor": """
-        SELECT label, 0, smallest FROM factors
-        UNION ALL SELECT 'all units', replicate, min_factor FROM replicated""",
-    "unadjusted_weight": """
-        SELECT 'all units', 0, sum(if(status IN ('nonrespondent', 'unknown'), weight, 0))
-            / sum(weight) FROM final JOIN units USING (unit)""",
-    "trimmed_share": """
-        SELECT 'all units', replicate, trimmed_share FROM summaries WHERE stage = $stage""",
-    "link_rate": """
-        SELECT 'all units', 0, link_rate FROM summaries
-        WHERE stage = $stage AND replicate = 0 AND link_rate NOTNULL""",
-    "composite_drift": """
-        SELECT concat_ws(': ', total, nullif(domain, '')), 0,
-            abs(composite - direct) / difference_se
-        FROM composite_effects WHERE stage = $stage AND difference_se > 1e-7 * abs(direct)""",
-    "not_estimable": "SELECT 'all estimates', 0, count(*) FILTER (se ISNULL) FROM estimates",
-    "response_rate_change": "SELECT subject, 0, change FROM moves WHERE figure = 'response_rate'",
-    **{
-        f"{figure}_change": f"""
-            SELECT subject, 0, if(change = 0, 0, change / size) FROM moves
-            WHERE figure = '{figure}'"""
-        for figure in ("sample_size", "control", "factor")
-    },
-    # An estimate that the controls fix has no standard error to measure its change in.
-    "estimate_change": "SELECT subject, 0, change / se FROM moves WHERE se > 1e-7 * size",
+
+def _in_replicates(tables: StageTables, column: str, bound: str = "max") -> Measured:
+    return worst_replicates([ALL], tables.summaries[column][None, :], bound)
+
+
+def _summary(column: str, bound: str, tables: StageTables) -> Measured:
+    return [(ALL, 0, tables.summaries[column][0]), *_in_replicates(tables, column, bound)]
+
+
+def _missing_weights(tables: StageTables) -> Measured:
+    count = int(np.count_nonzero(~np.isfinite(tables.by_unit["weight"])))
+    return [(ALL, 0, count), *_in_replicates(tables, "missing_weights")]
+
+
+def _negative_weights(tables: StageTables) -> Measured:
+    count = int(np.count_nonzero(tables.by_unit["weight"] < 0))
+    return [(ALL, 0, count), *_in_replicates(tables, "negative_weights")]
+
+
+def _kish(tables: StageTables) -> Measured:
+    """n Σ w² / (Σ w)², over the units that have weight."""
+    weights = tables.by_unit["weight"]
+    weights = weights[np.abs(weights) > 0]
+    kish = quotient(weights.size * (weights**2).sum(), weights.sum() ** 2, np.nan)
+    return [(ALL, 0, float(kish)), *_in_replicates(tables, "kish")]
+
+
+def _receivers(tables: StageTables) -> Measured:
+    """Of the lines that any weight comes into."""
+    counts, counted = tables.ledger["receivers"], np.abs(tables.ledger["before"]) > 0
+    full = [(tables.labels[line], 0, counts[line, 0]) for line in np.flatnonzero(counted[:, 0])]
+    return full + worst_replicates(tables.labels, counts, "min", counted)
+
+
+def _extremes(extreme: np.ufunc, groups: Vector | Index, values: Vector, count: int) -> Vector:
+    found = np.full(count, np.nan)
+    extreme.at(found, groups.astype(int), values)
+    return found
+
+
+def _factors(tables: StageTables, bound: str) -> Measured:
+    """The most extreme factor of each line's adjusted units, in the full sample."""
+    extreme, count = np.fmin if bound == "min" else np.fmax, tables.adjusted.size
+    groups, factors = tables.by_unit["step_group"], tables.by_unit["factor"]
+    grouped = ~np.isnan(groups)
+    by_group = _extremes(extreme, groups[grouped], factors[grouped], count)
+    adjusted = tables.adjusted & (np.bincount(groups[grouped].astype(int), minlength=count) > 0)
+    lines, members = tables.entries
+    if not lines.size:
+        return [(ALL, 0, extreme.reduce(by_group[adjusted], initial=np.nan))]
+    lines, members, labels = lines[adjusted[members]], members[adjusted[members]], tables.labels
+    by_line = _extremes(extreme, lines, by_group[members], len(labels))
+    return [(labels[line], 0, by_line[line]) for line in np.unique(lines)]
+
+
+def _extreme_factor(bound: str, tables: StageTables) -> Measured:
+    return _factors(tables, bound) + _in_replicates(tables, f"{bound}_factor", bound)
+
+
+def _largest_class_factor(tables: StageTables) -> Measured:
+    """Where a class's receivers share one factor, the ledger has it for every replicate."""
+    factors, counted = tables.ledger["factor"], tables.ledger["receivers"] > 0
+    return _factors(tables, "max") + worst_replicates(tables.labels, factors, "max", counted)
+
+
+def _link_rate(tables: StageTables) -> Measured:
+    rate = tables.summaries["link_rate"][0]
+    return [] if np.isnan(rate) else [(ALL, 0, rate)]
+
+
+_OF_STAGE: dict[str, Callable[[StageTables], Measured]] = {
+    "response_rate": partial(_summary, "response_rate", "min"),
+    "missing_weights": _missing_weights,
+    "negative_weights": _negative_weights,
+    "kish": _kish,
+    "receivers": _receivers,
+    "largest_factor": partial(_extreme_factor, "max"),
+    "smallest_factor": partial(_extreme_factor, "min"),
+    "largest_class_factor": _largest_class_factor,
+    "trimmed_share": partial(_summary, "trimmed_share", "max"),
+    "link_rate": _link_rate,
 }
 
-# For the measures that count things: which things, as (subject, value, is_unit).
-_CULPRITS = {
-    "missing_weights": """
-        SELECT id, weight, true FROM units LEFT JOIN this USING (unit)
-        WHERE isfinite(weight) IS NOT TRUE ORDER BY unit""",
-    "negative_weights": """
-        SELECT id, weight, true FROM this JOIN units USING (unit) WHERE weight < 0 ORDER BY 2""",
-    "not_estimable": """
-        SELECT DISTINCT concat_ws(': ', name, nullif(domain, '')), NULL, false FROM estimates
-        WHERE se ISNULL ORDER BY 1""",
+
+def _unadjusted_weight(evidence: Evidence, _: str) -> Measured:
+    final = evidence.weights(evidence.recipe.stages()[-1])
+    left = np.isin(evidence.status, [NONRESPONDENT, UNKNOWN])
+    return [(ALL, 0, float(quotient(np.nansum(final[left]), np.nansum(final), np.nan)))]
+
+
+def _query(sql: str, evidence: Evidence, stage: str) -> Measured:
+    stages = {"stage": stage} if "$stage" in sql else {}
+    return evidence.run.execute(sql, **stages).fetchall()
+
+
+def _change(figure: str, column: str, evidence: Evidence, stage: str) -> Measured:
+    own = (row for row in evidence.changes if (row["stage"], row["figure"]) == (stage, figure))
+    return [(row["subject"], 0, row[column]) for row in own if row[column] is not None]
+
+
+_OF_RUN: dict[str, Callable[[Evidence, str], Measured]] = {
+    "unweighted_response_rate": partial(
+        _query, "SELECT subject, 0, value FROM figures WHERE figure = 'response_rate'"
+    ),
+    "unadjusted_weight": _unadjusted_weight,
+    "composite_drift": partial(
+        _query,
+        """SELECT concat_ws(': ', total, nullif(domain, '')), 0,
+            abs(composite - direct) / difference_se
+        FROM composite_effects WHERE stage = $stage AND difference_se > 1e-7 * abs(direct)""",
+    ),
+    "not_estimable": partial(
+        _query, "SELECT 'all estimates', 0, count(*) FILTER (se ISNULL) FROM estimates"
+    ),
+    "response_rate_change": partial(_change, "response_rate", "change"),
+    "sample_size_change": partial(_change, "sample_size", "relative"),
+    "control_change": partial(_change, "control", "relative"),
+    "factor_change": partial(_change, "factor", "relative"),
+    "estimate_change": partial(_change, "estimate", "in_errors"),
+    **RECHECKS,
 }
 
 
 def measure(evidence: Evidence, stage: str, name: str, bound: str) -> list[Row]:
-    """Each subject's value in the full sample, and in its worst replicate."""
-    run = evidence.run
-    if name in MEASURES:
-        return _worst(run, stage, MEASURES[name], bound)
-    measured = RECHECKS[name](evidence, stage)
-    if not measured:
-        return []
-    columns = [pa.array(column) for column in zip(*measured, strict=True)]
-    with run.lending(pa.table(columns, names=["subject", "replicate", "value"])):
-        return _worst(run, stage, "FROM lent", bound)
+    """Each subject's value in the full sample, and in its worst replicate. The worst come first.
 
-
-def _worst(run: Database, stage: str, query: str, bound: str) -> list[Row]:
-    """A range expectation lets a null pass, so a missing value is made infinitely bad."""
-    worst, order = ("-inf", "ASC") if bound == "min" else ("inf", "DESC")
-    return run.rows(
-        f"""
-        WITH {_SHARED}, measured (subject, replicate, raw) AS ({query}),
-        known AS (
-            SELECT subject, replicate,
-                if(raw ISNULL OR isnan(raw::DOUBLE), '{worst}'::DOUBLE, raw::DOUBLE) AS value
-            FROM measured
-        )
-        SELECT subject, arg_{bound}(replicate, value) AS replicate, {bound}(value) AS value,
-            false AS is_unit
-        FROM known GROUP BY subject, replicate > 0 ORDER BY 3 {order}, 1
-        """,
-        stage=stage,
-    )
-
-
-def culprits(run: Database, check: Check) -> list[Row]:
-    if check.scope != FULL or check.measure not in _CULPRITS:
-        return []
-    return run.rows(
-        f"WITH {_SHARED}, found (subject, value, is_unit) AS ({_CULPRITS[check.measure]}) "
-        "SELECT subject, 0 AS replicate, value::DOUBLE AS value, is_unit FROM found",
-        stage=check.stage,
-    )
+    An expectation lets a null pass, so a missing value is made infinitely bad.
+    """
+    if name in _OF_STAGE:
+        with np.errstate(invalid="ignore", over="ignore"):
+            measured = _OF_STAGE[name](evidence.tables(stage))
+    else:
+        measured = _OF_RUN[name](evidence, stage)
+    sign = -1 if bound == "min" else 1
+    rows: list[Row] = []
+    for subject, replicate, value in measured:
+        known = sign * math.inf if value is None or math.isnan(value) else float(value)
+        rows.append({"subject": subject, "replicate": replicate, "value": known, "is_unit": False})
+    worst: dict[tuple[str, bool], Row] = {}
+    for row in sorted(rows, key=lambda row: (-sign * row["value"], row["subject"])):
+        worst.setdefault((row["subject"], row["replicate"] > 0), row)
+    return list(worst.values())

@@ -91,7 +91,7 @@ def merged(passage: Passage, classes: Classes) -> tuple[Classes, Index]:
     ones, others = np.array(pairs, dtype=int).reshape(-1, 2).T
     into = connected_components(matrix(ones, others, 1.0, (count, count)), directed=False)[1]
     labels = [classes.labels[member] for member in representatives(into)]
-    for name in evidence.line_labels(passage.stage):
+    for name in evidence.tables(passage.stage).labels:
         if member := _first_member(name, places):
             labels[into[places[member]]] = name
     return Classes(classes.among, into[classes.of], labels), into

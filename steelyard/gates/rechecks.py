@@ -43,19 +43,19 @@ def step_gap(evidence: Evidence, stage: str) -> Measured:
     measured = _in_full_sample(step_gaps(settings, passage))
     if isinstance(settings, CalibrateSettings):
         if settings.composite:
-            lines = replicates_against_ledger(evidence.run, stage)
+            lines = replicates_against_ledger(evidence.tables(stage))
             measured += [line for line in lines if line[0].startswith("composite ")]
         return measured + against_controls(settings, passage)
     if isinstance(settings, NormalizeSettings):
         return measured + _against_factors(settings, passage)
-    return measured + replicates_against_ledger(evidence.run, stage)
+    return measured + replicates_against_ledger(evidence.tables(stage))
 
 
 def imbalance(evidence: Evidence, stage: str) -> Measured:
     settings = dict(evidence.recipe.named_steps())[stage]
     assert isinstance(settings, PropensitySettings)
     gaps = imbalances(settings, passage_through(evidence, stage))
-    return _in_full_sample(gaps) + replicates_against_ledger(evidence.run, stage)
+    return _in_full_sample(gaps) + replicates_against_ledger(evidence.tables(stage))
 
 
 def answering_receivers(evidence: Evidence, stage: str) -> Measured:

@@ -13,24 +13,17 @@ class ReplicateSums:
     """A stage's ledger without the full sample. Lines that nobody asks for are passed over."""
 
     def __init__(self, passage: Passage) -> None:
-        labels = passage.evidence.line_labels(passage.stage)
-        self._lines = {label: line for line, label in reversed(list(enumerate(labels)))}
-        table = passage.evidence.run.table(
-            "SELECT before, after, target FROM ledger WHERE stage = $stage AND replicate > 0 "
-            "ORDER BY line, replicate",
-            stage=passage.stage,
-        )
-        self.count: int = passage.evidence.run.value("SELECT count(*) FROM replicates")
-        # A last line of NaN stands for any that the ledger lacks.
-        shape, lacking = (len(labels), self.count), np.full(self.count, np.nan)
-        self._columns = {
-            name: np.vstack([table[name].to_numpy().reshape(shape), lacking])
-            for name in table.column_names
-        }
+        tables = passage.evidence.tables(passage.stage)
+        self._lines = {label: line for line, label in reversed(list(enumerate(tables.labels)))}
+        self._ledger = tables.ledger
+        self.count: int = self._ledger["after"].shape[1] - 1
 
     def of(self, column: str, labels: Sequence[str]) -> Block:
-        """`before`, `after` or `target`, as these lines by replicates."""
-        return self._columns[column][[self._lines.get(label, -1) for label in labels]]
+        """`before`, `after` or `target`, as these lines by replicates. NaN if there is no line."""
+        lines = np.array([self._lines.get(label, -1) for label in labels], dtype=int)
+        sums = np.full((lines.size, self.count), np.nan)
+        sums[lines >= 0] = self._ledger[column][lines[lines >= 0], 1:]
+        return sums
 
     def against(self, labels: Sequence[str], targets: Block, scales: Vector) -> Measured:
         """Each line's worst replicate."""

@@ -96,6 +96,8 @@ def _findings(run: Database, outcome: str) -> list[str]:
 
 def remote_failures(run: Database) -> list[str]:
     """Why the run failed, if it did."""
+    if run.value("SELECT error FROM run") is None:
+        return []
     if stops := _findings(run, STOPPED):
         return stops
     messages = failure_messages(run)

@@ -27,6 +27,9 @@ from steelyard.store.restoring import (
 )
 from steelyard.store.stored_run import StoredWeighting
 
+_WORTH_WRITING = 20_000
+"""With fewer units, a run is most quickly written in one go."""
+
 
 class StageFailed(SteelyardError):
     """The run records why. This message names no unit, as it may go to a remote server."""
@@ -47,8 +50,8 @@ class Draft:
         self.known: Chain | None = None
         self.analysis: Analysis | None = None
         """The estimates after the latest stage."""
-        self.aside = ThreadPoolExecutor(1)
-        """Works out figures for the audit while a stage is stored and judged."""
+        self.aside = ThreadPoolExecutor(2)
+        """Works out figures for the audit while a stage is stored and judged, and compresses."""
         self.effects: dict[str, Future[Columns]] = {}
 
     def __enter__(self) -> Self:
@@ -84,6 +87,18 @@ class Draft:
         """The stages that are stored so far."""
         self.known = stored_chain(self.run, self.recipe, self.known)
         return self.known
+
+    @contextmanager
+    def compressing(self) -> Iterator[None]:
+        """DuckDB writes out what it holds while the block computes, which must not use the file."""
+        if self.run.value("SELECT count(*) FROM units") < _WORTH_WRITING:
+            yield
+            return
+        writing = self.aside.submit(self.run.execute, "CHECKPOINT")
+        try:
+            yield
+        finally:
+            writing.result()
 
     @contextmanager
     def recording(self, stage: str) -> Iterator[None]:

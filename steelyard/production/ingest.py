@@ -3,7 +3,8 @@
 import platform
 from contextlib import suppress
 from dataclasses import asdict
-from importlib.metadata import version
+from functools import cache
+from importlib import metadata
 from pathlib import Path
 
 from steelyard.errors import MissingInput, Problems, SteelyardError
@@ -31,6 +32,8 @@ from steelyard.survey.notes import input_notes
 from steelyard.survey.predecessor import check_predecessor
 
 _PACKAGES = ("steelyard", "numpy", "scipy", "pyarrow", "duckdb", "prefect", "great_expectations")
+version = cache(metadata.version)
+"""What was loaded stays what it is, and each lookup takes milliseconds."""
 
 
 def checked_survey(path: str) -> Survey:

@@ -1,5 +1,6 @@
 """Computing a stage from the tables before it, or taking it over from an earlier run."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -13,7 +14,7 @@ from steelyard.methods.series.cycle_totals import cycle_totals, replication_of
 from steelyard.methods.variance.analysis import Analysis
 from steelyard.production.draft import Draft
 from steelyard.progress import announce
-from steelyard.schemas.recipe import BASE, ESTIMATES
+from steelyard.schemas.recipe import BASE, ESTIMATES, Recipe
 from steelyard.store.panel_tables import save_handover
 from steelyard.store.restoring import stored_inputs
 from steelyard.store.saving import copy_stage, save_notes, save_stage
@@ -26,6 +27,7 @@ from steelyard.survey.assembly import (
     final_estimates,
     with_step,
 )
+from steelyard.survey.inputs import Inputs
 from steelyard.survey.predecessor import panel_of
 
 
@@ -52,26 +54,35 @@ def take_over(draft: Draft) -> None:
         save_handover(draft.run, panel.handover)
 
 
+def _base(recipe: Recipe, inputs: Inputs) -> Chain:
+    problems = Problems()
+    chain = base_chain(recipe, inputs, problems)
+    problems.refuse()
+    return chain
+
+
+def _beginning(draft: Draft, stage: str) -> Callable[[], Chain]:
+    """Reads what the stage starts from. The function then fits it to the full sample."""
+    if stage == BASE:
+        inputs = replace(stored_inputs(draft.run, draft.recipe), previous=draft.previous)
+        return partial(_base, draft.recipe, inputs)
+    return partial(with_step, draft.recipe, draft.chain(), stage)
+
+
 def run_stage(draft: Draft, stage: str) -> None:
     announce(stage)
-    draft.analysis = None
+    before, draft.analysis = draft.analysis, None
     if _reuse(draft, stage):
         return
-    recipe = draft.recipe
-    if stage == BASE:
-        problems = Problems()
-        inputs = replace(stored_inputs(draft.run, recipe), previous=draft.previous)
-        chain, kind = base_chain(recipe, inputs, problems), BASE
-        problems.refuse()
-    else:
-        chain = with_step(recipe, draft.chain(), stage)
-        kind = chain.stages[-1].settings.kind
-    chain, diagnostics, draft.analysis = diagnose_stage(recipe, chain, _execution(draft, stage))
+    recipe, execution = draft.recipe, _execution(draft, stage)
+    begin = _beginning(draft, stage)
+    with draft.compressing():
+        chain, diagnostics, draft.analysis = diagnose_stage(recipe, begin(), execution, before)
     if draft.analysis:
         draft.effects[stage] = draft.aside.submit(_effect, draft.analysis)
-    save_stage(draft.run, chain, diagnostics, kind, draft.fingerprints[stage])
+    save_stage(draft.run, chain, diagnostics, draft.fingerprints[stage])
     draft.known = chain
-    if stage != BASE and (effects := composite_effects(chain, _execution(draft, stage))):
+    if stage != BASE and (effects := composite_effects(chain, execution)):
         draft.run.insert("composite_effects", effects.totals, stage=stage)
         draft.run.insert("wave_estimates", effects.waves, stage=stage)
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import duckdb
 
 from steelyard.errors import SteelyardError
-from steelyard.files.sql import connect, literal, quoted
+from steelyard.files.sql import literal, quoted
 from steelyard.schemas.tables import FORMAT_VERSION, definition
 from steelyard.store.spare_connections import borrow, hand_back
 
@@ -73,8 +73,7 @@ def storage(path: Path) -> Iterator[None]:
 class Database:
     def __init__(self, path: Path, mode: str = "read", tables: str | None = None) -> None:
         """`tables` names the definition to create in a new file."""
-        self.path, self._is_borrowed = path, mode == "read"
-        self.connection = borrow() if self._is_borrowed else connect()
+        self.path, self.connection = path, borrow()
         try:
             with storage(path):
                 self._attach(path, OWN, mode)
@@ -132,6 +131,15 @@ class Database:
         with storage(self.path):
             return self.connection.sql(sql, params=values or None).to_arrow_table()
 
+    def ordered(self, sql: str, **values: Any) -> "pa.Table":
+        """The other columns, in the order of the first.
+
+        Rows nearly always come in that order anyway, and SQL would take long to find that out.
+        """
+        found = self.table(sql, **values)
+        keys, rest = found[0].to_numpy(), found.remove_column(0)
+        return rest if (keys[:-1] < keys[1:]).all() else rest.take(keys.argsort(kind="stable"))
+
     def insert(self, table: str, columns: Mapping[str, Any], **constants: Any) -> None:
         """Add whole columns, with the same `constants` in every row. NaN is stored as NULL."""
         import pyarrow as pa
@@ -149,8 +157,11 @@ class Database:
     def lending(self, data: "pa.Table") -> Iterator[None]:
         """Lets SQL read a table in memory, as `lent`."""
         self.connection.register("lent", data)
-        yield
-        self.connection.unregister("lent")
+        try:
+            yield
+        finally:
+            with suppress(duckdb.FatalException):
+                self.connection.unregister("lent")
 
     @contextmanager
     def beside(self, path: Path) -> Iterator[None]:
@@ -171,11 +182,10 @@ class Database:
             return
         connection = self.connection
         del self.connection  # Its next borrower may have another file open.
-        if self._is_borrowed:
-            with suppress(duckdb.Error):
-                connection.execute(f"USE memory; DETACH {OWN}; DETACH DATABASE IF EXISTS {OTHER}")
-                hand_back(connection)
-                return
+        with suppress(duckdb.Error):
+            connection.execute(f"USE memory; DETACH {OWN}; DETACH DATABASE IF EXISTS {OTHER}")
+            hand_back(connection)
+            return
         connection.close()
 
     def __enter__(self) -> Self:

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from steelyard.files.cleaning.sample import Sample
 from steelyard.files.stacking import STACKED
 from steelyard.files.table import Part, Table, whole
-from steelyard.methods.arrays import Block, Vector
+from steelyard.methods.arrays import Block, Index, Vector
 from steelyard.methods.calibration.controls import Control
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.replicates.factors import Replicates
@@ -67,7 +67,7 @@ def stored_controls(run: Database, only_used: bool = False) -> list[Control]:
 
 def _source(run: Database, header: list[str]) -> Table:
     """Where the units came from. Format 1 has no column `file`."""
-    places = run.table("SELECT * EXCLUDE (unit, id, status) FROM units ORDER BY unit")
+    places = run.ordered("SELECT * EXCLUDE (id, status) FROM units")
     origin = run.value("SELECT parse_filename(file) FROM inputs WHERE role = 'sample'")
     source = Table(origin, header, {}, places.num_rows, rows=places["file_row"].to_numpy())
     if "file" in places.column_names and not places["file"].null_count:
@@ -85,17 +85,27 @@ def stored_orders(run: Database) -> dict[str, list[str]]:
     return dict(run.execute(sql).fetchall())
 
 
-def stored_inputs(run: Database, recipe: Recipe) -> Inputs:
-    data = run.table("SELECT * EXCLUDE (_unit) FROM sample ORDER BY _unit")
+def stored_labels(run: Database) -> dict[str, dict[str, str]]:
+    """The value labels of the sample's columns."""
     labels: dict[str, dict[str, str]] = defaultdict(dict)
     for row in run.rows("FROM value_labels"):
         labels[row["name"]][row["code"]] = row["label"]
+    return dict(labels)
+
+
+def stored_status(run: Database) -> Index:
+    names = run.ordered("SELECT unit, status FROM units")[0]
+    return np.asarray(pc.index_in(names, pa.array(STATUSES)).to_numpy(), dtype=int)
+
+
+def stored_inputs(run: Database, recipe: Recipe) -> Inputs:
+    data, labels = run.ordered("SELECT _unit, * EXCLUDE (_unit) FROM sample"), stored_labels(run)
     columns = {name: whole(data[name]) for name in data.column_names}
     missing = dict(
         run.execute("SELECT name, list(code) FROM missing_codes GROUP BY name").fetchall()
     )
     source = _source(run, data.column_names)
-    sample = Sample(recipe.design.id, columns, dict(labels), source, missing, stored_orders(run))
+    sample = Sample(recipe.design.id, columns, labels, source, missing, stored_orders(run))
     return Inputs(sample, stored_controls(run), panel=stored_panel(run, recipe))
 
 
@@ -129,8 +139,8 @@ def stored_replicates(run: Database) -> Replicates:
 
 
 def stored_weights(run: Database, stage: str) -> Vector:
-    sql = "SELECT weight FROM weights WHERE stage = $stage ORDER BY unit"
-    return np.asarray(run.table(sql, stage=stage)[0].to_numpy())
+    sql = "SELECT unit, weight FROM weights WHERE stage = $stage"
+    return np.asarray(run.ordered(sql, stage=stage)[0].to_numpy())
 
 
 def stored_parameters(run: Database, stage: str, replicates: int) -> Block:
@@ -141,10 +151,9 @@ def stored_parameters(run: Database, stage: str, replicates: int) -> Block:
 
 def _stored_base(run: Database, recipe: Recipe) -> Chain:
     inputs = stored_inputs(run, recipe)
-    names = run.table("SELECT status FROM units ORDER BY unit")[0]
     return Chain(
         inputs.sample,
-        Status(pc.index_in(names, pa.array(STATUSES)).to_numpy().astype(int)),
+        Status(stored_status(run)),
         build_design(inputs.sample, recipe.design),
         stored_replicates(run),
         inputs.controls,

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from operator import eq
 from pathlib import Path
 
@@ -45,9 +46,10 @@ def save_notes(run: Database, source: str, notes: Sequence[str]) -> None:
 
 def save_sample(run: Database, sample: Sample, status: Status) -> None:
     units = _numbered(len(sample))
-    with run.lending(pa.table({"_unit": units, **sample.columns})):
+    with ThreadPoolExecutor(1) as aside, run.lending(pa.table({"_unit": units, **sample.columns})):
+        hashing = aside.submit(column_hashes, sample)
         run.execute("CREATE TABLE sample AS FROM lent")
-    hashes = column_hashes(sample)
+        hashes = hashing.result()
     run.insert("sample_columns", {"name": list(hashes), "sha256": list(hashes.values())})
     for name, labels in sample.value_labels.items():
         run.insert_rows(
@@ -160,15 +162,14 @@ def _save_step(run: Database, stage: Stage, diagnostics: Diagnostics) -> None:
     run.insert("ledger", places | sums, stage=name)
 
 
-def save_stage(
-    run: Database, chain: Chain, diagnostics: Diagnostics, kind: str, fingerprint: str
-) -> None:
+def save_stage(run: Database, chain: Chain, diagnostics: Diagnostics, fingerprint: str) -> None:
     """Store the chain's last stage."""
     weights = {"unit": _numbered(len(chain.units)), "weight": chain.weights}
-    name, ledger = BASE, None
+    name, kind, ledger = BASE, BASE, None
     if chain.stages:
         stage = chain.stages[-1]
-        name, ledger, groups = stage.step.name, stage.step.ledger.kind, stage.step.groups
+        name, kind, ledger = stage.step.name, stage.settings.kind, stage.step.ledger.kind
+        groups = stage.step.groups
         weights |= {"step_group": groups, "factor": stage.factors[groups]}
         _save_step(run, stage, diagnostics)
         save_notes(run, f"stage {name}", stage.notes)

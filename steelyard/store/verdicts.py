@@ -54,6 +54,8 @@ def describe(verdict: Row, units: bool = False) -> str:
 def failure_messages(run: Database, units: bool = False) -> list[str]:
     """Why the run failed, if it did. They name units only if `units` is true."""
     (about,) = run.rows("FROM run")
+    if about["error"] is None:
+        return []
     if stops := [verdict for verdict in verdicts(run) if verdict["outcome"] == STOPPED]:
         return [describe(verdict, units) for verdict in stops]
     if about["error_names_units"] and not units:

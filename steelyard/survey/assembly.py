@@ -19,7 +19,7 @@ from steelyard.methods.estimates.rows import (
     tabulate,
     totals_of,
 )
-from steelyard.methods.estimates.targets import build_targets
+from steelyard.methods.estimates.targets import are_same_targets, build_targets
 from steelyard.methods.panel.handed_totals import start_ratios
 from steelyard.methods.replicates import build_replicates, panel_replicates
 from steelyard.methods.replicates.factors import Replicates, no_replicates
@@ -101,16 +101,20 @@ def fit_full_sample(recipe: Recipe, inputs: Inputs, problems: Problems) -> Chain
 
 
 def diagnose_stage(
-    recipe: Recipe, chain: Chain, execution: Execution
+    recipe: Recipe, chain: Chain, execution: Execution, before: Analysis | None = None
 ) -> tuple[Chain, Diagnostics, Analysis | None]:
     """Fit the chain's last step in every replicate, and measure it and the estimates after it.
 
-    Estimates that are refused are left out here, and reported at their own stage.
+    Estimates that are refused are left out here, and reported at their own stage. `before` is the
+    analysis of an earlier stage, whose targets most often serve again.
     """
     totals = []
     with suppress(SteelyardError):
         if recipe.estimates:
-            targets = build_targets(chain, recipe.estimates)
+            if before and are_same_targets(before.chain, chain, recipe.estimates):
+                targets = before.targets
+            else:
+                targets = build_targets(chain, recipe.estimates)
             totals.append(totals_of(chain, targets))
     with suggesting_fay(recipe, chain, with_step):
         chain, diagnostics, taken = diagnose(chain, execution, totals)
