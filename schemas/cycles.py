@@ -1,11 +1,11 @@
-"""Names of cycles and of runs."""
+"""Names of surveys, cycles and runs."""
 
 import re
 from collections.abc import Sequence
 
 from steelyard.errors import SteelyardError
 
-DEFAULT_CYCLE = "default"
+DEFAULT_SURVEY, DEFAULT_CYCLE = "survey", "default"
 PUBLISHED_ENDING = ".published"
 """After a cycle, it names that cycle's official run."""
 _DEVICE = re.compile(r"con|prn|aux|nul|com[0-9]|lpt[0-9]", re.IGNORECASE)

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, ValidationError, model_validator
 
 from steelyard.errors import SteelyardError, suggestion
 from steelyard.schemas.checks import ChecksSettings
+from steelyard.schemas.cycles import DEFAULT_SURVEY
 from steelyard.schemas.estimates import EstimateSettings, ReleaseRule, VarianceName
 from steelyard.schemas.model import Model, Text, as_list
 from steelyard.schemas.panel import CompositeSettings, CompositeTotal, PanelSettings
@@ -28,7 +29,7 @@ _FEWER = {
 class Recipe(Model):
     section = "the recipe"
 
-    survey: Text = "survey"
+    survey: Text = DEFAULT_SURVEY
     """The survey's name."""
     sample: SampleSettings | None = None
     controls: Annotated[tuple[ControlsSettings, ...], BeforeValidator(as_list)] = ()

@@ -10,7 +10,7 @@ import duckdb
 import jsonschema
 import pytest
 
-from steelyard.files.recipe_file import parse_yaml
+from steelyard.files.yaml_text import parse_yaml
 from steelyard.gates.suites import check_gate_settings
 from steelyard.schemas.json_schema import recipe_schema
 from steelyard.schemas.recipe import parse_recipe
@@ -24,18 +24,23 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
+@pytest.fixture(scope="module")
+def editor():
+    schema = json.loads(recipe_schema())
+    jsonschema.Draft202012Validator.check_schema(schema)
+    return jsonschema.Draft202012Validator(schema)
+
+
 @pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "yaml")])
-def test_recipes_in_the_docs_are_valid_changes_to_the_demo(text):
+def test_recipes_in_the_docs_are_valid_changes_to_the_demo(text, editor):
     recipe = parse_yaml(DEMO, "demo") | parse_yaml(text, "docs")
     check_gate_settings(parse_recipe(recipe))
-    jsonschema.validate(recipe, json.loads(recipe_schema()))
+    editor.validate(recipe)
 
 
-def test_the_schema_catches_a_misspelt_key():
+def test_the_schema_catches_a_misspelt_key(editor):
     with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate(
-            parse_yaml(DEMO.replace("margins", "margin"), "demo"), json.loads(recipe_schema())
-        )
+        editor.validate(parse_yaml(DEMO.replace("margins", "margin"), "demo"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

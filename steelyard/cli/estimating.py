@@ -9,7 +9,7 @@ from steelyard.cli.options import store_of
 from steelyard.cli.output import say, say_json, say_table
 from steelyard.errors import SteelyardError
 from steelyard.files.formats.decoding import check_exists, read_text
-from steelyard.files.recipe_file import parse_yaml
+from steelyard.files.yaml_text import parse_yaml
 from steelyard.report.standing_words import standing_of
 from steelyard.store.standing import caution_if_withdrawn, why_stale
 from steelyard.store.stored_run import StoredWeighting

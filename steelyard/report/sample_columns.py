@@ -46,7 +46,7 @@ def _sample_files(run: StoredWeighting, home: Path, lacking: Sequence[str]) -> l
         inputs = file.rows("FROM inputs WHERE role = 'sample'")
     paths = [Path(row["file"]) for row in inputs]
     with suppress(SteelyardError):
-        paths += Survey(run.recipe, home, "").sample_paths(run.cycle)
+        paths += Survey(run.recipe, home).sample_paths(run.cycle)
     found = _by_hash(list(dict.fromkeys(paths)))
     if changed := [row["file"] for row in inputs if row["sha256"] not in found]:
         raise SteelyardError(

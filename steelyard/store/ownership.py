@@ -5,24 +5,22 @@ from pathlib import Path
 
 from steelyard.errors import SteelyardError
 from steelyard.files.formats.decoding import read_text
-from steelyard.files.recipe_file import parse_yaml
-from steelyard.schemas.recipe import Recipe
+from steelyard.files.yaml_text import MOST_BYTES, parse_yaml
+from steelyard.schemas.cycles import DEFAULT_SURVEY
 from steelyard.store.catalog import Store
-
-_MOST_BYTES = 1_000_000
 
 
 def _survey_name(recipe: Path) -> str | None:
     """Stored runs can be read while the recipe is half edited, or gone."""
     try:
-        data = parse_yaml(read_text(recipe, _MOST_BYTES), recipe.name)
+        data = parse_yaml(read_text(recipe, MOST_BYTES), recipe.name)
     except (SteelyardError, OSError):
         return None
     if not isinstance(data, dict):
         return None
     name = data.get("survey")
     if name is None:
-        return str(Recipe.model_fields["survey"].default)
+        return DEFAULT_SURVEY
     return str(name).lower() if isinstance(name, bool) else str(name)
 
 

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import steelyard
-from steelyard.files.recipe_file import parse_yaml
 from steelyard.files.table import Table
+from steelyard.files.yaml_text import parse_yaml
 from steelyard.schemas.sources import SourceSettings
 from steelyard.survey.template.guesses import guess
 from steelyard.survey.template.recipe_template import controls_text, recipe_text
