@@ -1,5 +1,6 @@
 """The domains that an estimate asks for, and the units that belong to each."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
@@ -66,19 +67,32 @@ def _crossed(chain: Chain, request: EstimateSettings) -> tuple[Index, list[str]]
 class Domains:
     """Only respondents have values. Everyone else counts as zero, and stays in the design."""
 
-    def __init__(self, chain: Chain, request: EstimateSettings, valued: Mask) -> None:
-        self.request = request
-        codes, self.labels = _crossed(chain, request)
+    def __init__(self, codes: Index, labels: list[str], valued: Mask) -> None:
         members = np.flatnonzero((codes >= 0) & valued)
         self.members = members[np.argsort(codes[members], kind="stable")].astype(np.int32)
-        self.sizes = np.bincount(codes[members], minlength=len(self.labels))
-        self.missing = np.bincount(codes[(codes >= 0) & ~valued], minlength=len(self.labels))
-        self.shape = len(self.labels), len(chain.units)
-        self.ones = self.rows(np.ones(members.size))
+        self.labels, self.sizes = labels, np.bincount(codes[members], minlength=len(labels))
+        self.missing = np.bincount(codes[(codes >= 0) & ~valued], minlength=len(labels))
+        self._shape = len(labels), codes.size
+        self._starts = np.r_[0, np.cumsum(self.sizes)].astype(np.int32)
+        self.ones, self.zeros = self.rows(np.ones(members.size)), sparse.csr_array(self._shape)
 
     def rows(self, values: Vector) -> Sparse:
         """Domains by units, from the members' values."""
-        starts = np.r_[0, np.cumsum(self.sizes)].astype(np.int32)
-        result = sparse.csr_array((values, self.members.copy(), starts), shape=self.shape)
+        parts = values, self.members.copy(), self._starts.copy()
+        result = sparse.csr_array(parts, shape=self._shape)
         result.eliminate_zeros()
         return result
+
+
+class DomainFinder:
+    """Requests that ask for the same domains, and lack the same units' values, share them."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._chain = chain
+        self._found: dict[Hashable, Domains] = {}
+
+    def __call__(self, request: EstimateSettings, valued: Mask) -> Domains:
+        key = request.by, request.where_column, request.contrast, np.packbits(valued).tobytes()
+        if key not in self._found:
+            self._found[key] = Domains(*_crossed(self._chain, request), valued)
+        return self._found[key]

@@ -10,7 +10,7 @@ from scipy import sparse
 from steelyard.methods.arrays import Block, Index, Mask, Sparse, Vector
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.estimates.distribution import Distribution
-from steelyard.methods.estimates.domains import contrasted
+from steelyard.methods.estimates.domains import DomainFinder, contrasted
 from steelyard.methods.estimates.footprint import Footprint
 from steelyard.methods.estimates.terms import Terms, build_terms, stacked
 from steelyard.methods.sampling.design import Design
@@ -171,8 +171,9 @@ def build_targets(chain: Chain, requests: Sequence[EstimateSettings]) -> Targets
     parts: list[Terms] = []
     domains: list[str] = []
     is_contrast: list[bool] = []
+    find = DomainFinder(chain)
     for request in requests:
-        own = list(build_terms(chain, request))
+        own = list(build_terms(chain, request, find))
         labels = [domain for part in own for domain in part.domains]
         if request.contrast:
             categories, codes = contrasted(chain, request)

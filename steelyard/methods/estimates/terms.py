@@ -21,7 +21,7 @@ from steelyard.methods.arrays import (
 )
 from steelyard.methods.engine.chain import Chain
 from steelyard.methods.estimates.distribution import Distribution
-from steelyard.methods.estimates.domains import Domains
+from steelyard.methods.estimates.domains import DomainFinder, Domains
 from steelyard.schemas.estimates import EstimateSettings
 
 MAX_CATEGORIES = 1_000
@@ -93,6 +93,7 @@ def stacked(parts: Sequence[Terms]) -> Terms:
 
 
 def _terms(
+    request: EstimateSettings,
     domains: Domains,
     name: str,
     values: Vector,
@@ -103,22 +104,22 @@ def _terms(
         [name] * len(domains.labels),
         domains.labels,
         domains.rows(values),
-        sparse.csr_array(domains.shape) if denominators is None else denominators,
+        domains.zeros if denominators is None else denominators,
         domains.ones,
         np.full(len(domains.labels), denominators is not None),
         domains.missing,
         list(intervals),
-        [domains.request] * len(domains.labels),
+        [request] * len(domains.labels),
     )
 
 
-def build_terms(chain: Chain, request: EstimateSettings) -> Iterator[Terms]:
+def build_terms(chain: Chain, request: EstimateSettings, find: DomainFinder) -> Iterator[Terms]:
     """A term for each domain, in one part for each of the request's categories or quantiles."""
     if request.proportion:
-        yield from _proportions(chain, request, request.proportion)
+        yield from _proportions(chain, request, request.proportion, find)
         return
     columns = [chain.units.numbers(column) for column in request.number_columns()]
-    domains = Domains(chain, request, ~np.isnan(sum(columns[1:], columns[0])))
+    domains = find(request, ~np.isnan(sum(columns[1:], columns[0])))
     values = [column[domains.members] for column in columns]
     if request.quantile:
         yield from _quantiles(request, domains, values[0], chain.weights[domains.members])
@@ -126,15 +127,19 @@ def build_terms(chain: Chain, request: EstimateSettings) -> Iterator[Terms]:
     denominators = (
         domains.rows(values[1]) if request.ratio else domains.ones if request.mean else None
     )
-    yield _terms(domains, request.name, values[0], denominators, ["t"] * len(domains.labels))
+    yield _terms(
+        request, domains, request.name, values[0], denominators, ["t"] * len(domains.labels)
+    )
 
 
-def _proportions(chain: Chain, request: EstimateSettings, column: str) -> Iterator[Terms]:
+def _proportions(
+    chain: Chain, request: EstimateSettings, column: str, find: DomainFinder
+) -> Iterator[Terms]:
     """Every category that any respondent has gets its terms, whether or not the domains hold it."""
     found = chain.units.categories(column)
     missing = [-1, *(code for code in found.find(found.missing) if code is not None)]
     valued = ~np.isin(found.codes, missing)
-    domains = Domains(chain, request, valued)
+    domains = find(request, valued)
     codes = found.codes[domains.members]
     held = np.unique(found.codes[valued & chain.carrying & chain.status.respondent])
     # Runs of the first version were stored with the categories of their domains alone.
@@ -148,7 +153,7 @@ def _proportions(chain: Chain, request: EstimateSettings, column: str) -> Iterat
     intervals = ["t" if request.contrast else request.interval or "logit"] * len(domains.labels)
     for code in held.tolist() or [-1]:
         name = f"{request.name}[{found.labels[code]}]" if code >= 0 else request.name
-        yield _terms(domains, name, 1.0 * (codes == code), domains.ones, intervals)
+        yield _terms(request, domains, name, 1.0 * (codes == code), domains.ones, intervals)
 
 
 def _quantiles(
@@ -163,4 +168,4 @@ def _quantiles(
         distributions = [Distribution(*curve, probability) for curve in curves]
         below = values <= np.repeat([d.cut for d in distributions], domains.sizes)
         name = f"{request.name}[{probability:g}]" if len(request.at) > 1 else request.name
-        yield _terms(domains, name, 1.0 * below, domains.ones, distributions)
+        yield _terms(request, domains, name, 1.0 * below, domains.ones, distributions)
