@@ -11,7 +11,6 @@ import gc
 import multiprocessing
 import os
 import shutil
-import socket
 import subprocess
 
 import pytest
@@ -63,14 +62,17 @@ def bench(server, _workbench, monkeypatch):
     return _workbench
 
 
+@pytest.fixture(scope="session")
+def _dead_end():
+    with shortcuts.dead_end() as settings:
+        yield settings
+
+
 @pytest.fixture
-def offline(_workbench, monkeypatch):
+def offline(_workbench, _dead_end, monkeypatch):
     """As `bench`, but with no server: Prefect neither records nor retries anything."""
-    with socket.socket() as reserved:
-        reserved.bind(("127.0.0.1", 0))
-        address = f"http://127.0.0.1:{reserved.getsockname()[1]}/api"
-        with shortcuts.without_prefect(monkeypatch, address):
-            yield _workbench
+    with shortcuts.without_prefect(monkeypatch, _dead_end):
+        yield _workbench
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,10 @@
 """What makes runs cheap in tests. All that the fixtures know of internals is here."""
 
+import pickle
+import socket
 from contextlib import ExitStack, contextmanager
+from functools import cache
+from importlib import import_module
 
 import pytest
 
@@ -28,37 +32,62 @@ def preloaded_modules():
     ]
 
 
-_verdicts = {}
+_PURE = {
+    "steelyard.cli.main": ["_parser"],
+    "steelyard.gates.gate": ["out_of_order"],
+    "steelyard.report.charts": ["intervals", "bars", "shares", "histogram", "series"],
+    "yaml": ["compose"],
+}
+"""Slow functions of their arguments alone. Most tests give them what others have given before."""
+
+
+@cache
+def _remembering(function):
+    answers = {}
+
+    def remembered(*arguments, **keywords):
+        key = pickle.dumps((arguments, keywords))
+        if key not in answers:
+            answers[key] = function(*arguments, **keywords)
+        return answers[key]
+
+    return remembered
 
 
 def economize(patch: pytest.MonkeyPatch):
-    """Most tests put the same figures to the gates, and their tables are too small for threads."""
+    """Nothing pure is worked out twice, and DuckDB starts no threads for tables this small."""
     import duckdb
-
-    from steelyard.gates.validation import out_of_order
-
-    def remembering(greater, lesser):
-        key = tuple(greater), tuple(lesser)
-        if key not in _verdicts:
-            _verdicts[key] = out_of_order(greater, lesser)
-        return _verdicts[key]
 
     def on_one_thread(*arguments, config=(), connect=duckdb.connect, **keywords):
         return connect(*arguments, config=dict(config) | {"threads": 1}, **keywords)
 
-    patch.setattr("steelyard.gates.gate.out_of_order", remembering)
     patch.setattr(duckdb, "connect", on_one_thread)
+    for name, functions in _PURE.items():
+        module = import_module(name)
+        for function in functions:
+            patch.setattr(module, function, _remembering(getattr(module, function)))
 
 
-def without_prefect(patch: pytest.MonkeyPatch, address):
+@contextmanager
+def dead_end():
+    """Prefect's settings with an address at which nothing listens."""
+    from prefect.settings import PREFECT_API_URL, get_current_settings
+
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"http://127.0.0.1:{reserved.getsockname()[1]}/api"
+        yield get_current_settings().copy_with_update({PREFECT_API_URL: address})
+
+
+def without_prefect(patch: pytest.MonkeyPatch, settings):
     """Flows and tasks become plain functions, and their artifacts and events go nowhere.
 
-    Nothing listens at `address`, so whatever still wants a server fails.
+    With the `settings` of a `dead_end`, whatever still wants a server fails.
     """
     from prefect import Flow, Task
     from prefect.artifacts import Artifact
     from prefect.client.schemas.objects import Artifact as Created
-    from prefect.settings import PREFECT_API_URL, temporary_settings
+    from prefect.context import SettingsContext, get_settings_context
 
     def call(self, *arguments, **keywords):
         return self.fn(*arguments, **keywords)
@@ -68,4 +97,4 @@ def without_prefect(patch: pytest.MonkeyPatch, address):
     patch.setattr(Artifact, "create", lambda *_, **__: Created())
     patch.setattr("steelyard.orchestration.prefect_server._greet", lambda _: None)
     patch.setattr("prefect.events.utilities.should_emit_events", lambda: False)
-    return temporary_settings({PREFECT_API_URL: address})
+    return SettingsContext(profile=get_settings_context().profile, settings=settings)

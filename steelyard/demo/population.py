@@ -119,11 +119,13 @@ class Country:
         cells = pd.DataFrame(
             {
                 "sex": p.sex,
-                "age_group": np.array(AGE_GROUPS)[np.searchsorted([25, 45, 65], p.age, "right")],
-                "region": np.array(REGIONS)[p.region],
+                "age_group": np.searchsorted([25, 45, 65], p.age, "right"),
+                "region": p.region,
                 "total": (1 + 0.0004 * month) * (1 - missed),
             }
         )
         cells = cells.groupby(["sex", "age_group", "region"]).total.sum().round().astype(int)
+        cells = cells.rename(dict(enumerate(AGE_GROUPS)), level="age_group")
+        cells = cells.rename(dict(enumerate(REGIONS)), level="region")
         margins = [cells.groupby(by).sum().reset_index() for by in (["sex", "age_group"], "region")]
         return pd.concat(margins)[["sex", "age_group", "region", "total"]]
