@@ -52,6 +52,16 @@ def test_every_unit_needs_an_id_of_its_own(value, words):
     assert words in refusal(changed("id", value), CONTROLS)
 
 
+@pytest.mark.parametrize("other", ["07", "+7", "7.0", "x", "9" * 30])
+def test_ids_in_text_repeat_only_when_spelt_alike(other):
+    ids = ["7", other, *map(str, range(len(SAMPLE) + 5, 7, -1))]
+    assert len(weigh(SAMPLE.assign(id=ids), CONTROLS).weights) == len(
+        weigh(SAMPLE, CONTROLS).weights
+    )
+    ids[-1] = other
+    assert f"repeats {other} (rows 2, {len(ids)})" in refusal(SAMPLE.assign(id=ids), CONTROLS)
+
+
 def test_an_outcome_code_that_the_recipe_does_not_list_is_refused():
     assert "'moved'" in refusal(changed("outcome", "moved"), CONTROLS)
 

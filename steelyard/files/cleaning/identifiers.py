@@ -8,7 +8,15 @@ import pyarrow.compute as pc
 
 from steelyard.errors import Problems, SteelyardError, listing
 from steelyard.files.cleaning.natural_order import whole_number_ranks
-from steelyard.files.cleaning.values import as_spelt, as_text, flags, is_text, label_of, to_codes
+from steelyard.files.cleaning.values import (
+    as_spelt,
+    as_text,
+    cast_if_all,
+    flags,
+    is_text,
+    label_of,
+    to_codes,
+)
 from steelyard.files.table import Table
 from steelyard.methods.arrays import Index, combine
 from steelyard.methods.sampling.codes import names_a_total
@@ -82,9 +90,19 @@ def check_ids(table: Table, ids: Ids) -> None:
     first = next(iter(ids.values()))
     if len(ids) == 1 and is_text(first):
         problems.add(*_rows_of_totals(table, first))
-    if problems.found or not pc.all(pc.less(first[:-1], first[1:])).as_py():
+    if problems.found or not _plainly_distinct(first):
         problems.add(*_repeats(table, ids))
     problems.refuse()
+
+
+def _plainly_distinct(column: pa.Array) -> bool:
+    """A quick proof that nothing repeats, for the usual ids. Hashing text takes much longer."""
+    if pc.all(pc.less(column[:-1], column[1:])).as_py():
+        return True
+    if not is_text(column) or (whole := cast_if_all(column, pa.int64())) is None:
+        return False
+    numbers = np.sort(whole.to_numpy())
+    return bool((numbers[:-1] < numbers[1:]).all())
 
 
 def _rows_of_totals(table: Table, ids: pa.Array) -> list[str]:

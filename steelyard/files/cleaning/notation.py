@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from steelyard.errors import SteelyardError
-from steelyard.files.cleaning.values import flags, is_text, parse_numbers, plain
+from steelyard.files.cleaning.values import cast_if_all, flags, is_text, parse_numbers, plain
 from steelyard.files.table import Table
 from steelyard.schemas.sources import SourceSettings
 
@@ -27,11 +27,7 @@ _SEPARATORS = {"point": f"[,{_SPACES}]", "comma": f"[.{_SPACES}]"}
 
 
 def _is_plain(column: pa.Array) -> bool:
-    try:
-        column.cast(pa.float64())
-    except pa.ArrowInvalid:
-        return False
-    return True
+    return cast_if_all(column, pa.float64()) is not None
 
 
 @dataclass

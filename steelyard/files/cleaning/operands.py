@@ -21,6 +21,7 @@ from steelyard.files.cleaning.values import (
     EXACT,
     as_spelt,
     as_text,
+    cast_if_all,
     is_text,
     parse_numbers,
     without_placeholders,
@@ -97,10 +98,7 @@ class Operand:
     @cached_property
     def _floats(self) -> pa.Array | None:
         """Text that is all plain numbers is read at once, without finding its distinct values."""
-        try:
-            self.column[:100].cast(pa.float64())
-            floats = self.column.cast(pa.float64())
-        except pa.ArrowInvalid:
+        if (floats := cast_if_all(self.column, pa.float64())) is None:
             return None
         is_plain = pc.all(pc.is_finite(floats)).as_py() and self.largest(floats) < EXACT
         return floats if is_plain else None

@@ -89,13 +89,22 @@ def flags(column: pa.Array) -> Mask:
     return np.asarray(pc.fill_null(column, False).to_numpy(zero_copy_only=False))
 
 
+def cast_if_all(column: pa.Array, to: pa.DataType) -> pa.Array | None:
+    """None unless every value can be cast. Arrow is slow to fail, so a few are tried first."""
+    try:
+        column[:100].cast(to)
+        return column.cast(to)
+    except pa.ArrowInvalid:
+        return None
+
+
 def parse_numbers(column: pa.Array) -> tuple[Vector, Mask]:
     """The values, NaN where missing, and which entries are not numbers at all."""
     wrong = np.zeros(len(column), dtype=bool)
     if is_text(column):
-        try:
-            column = column.cast(pa.float64())
-        except pa.ArrowInvalid:
+        if (floats := cast_if_all(column, pa.float64())) is not None:
+            column = floats
+        else:
             column = without_placeholders(column)
             for word, number in (("true", "1"), ("false", "0")):
                 column = pc.if_else(pc.equal(pc.utf8_lower(column), word), number, column)
