@@ -1,5 +1,7 @@
 """A panel in the store: what each run builds on, and how a revision flows forward."""
 
+import re
+
 import duckdb
 import numpy as np
 import pandas as pd
@@ -156,6 +158,7 @@ def test_the_report_and_the_audit_set_the_direct_estimate_beside_the_composite(o
     assert_allclose([row["composite"], row["composite_se"]], [stored.value[0], stored.se[0]])
     offline.ok("report", "2026-02", "--out", "report.html")
     page = (offline.folder / "report.html").read_text(encoding="utf-8")
+    assert not re.findall(r"\w\.[A-Z][a-z]+ ", page), "sentences run together"
     assert page.index("Changes are since 2026-01.r1") < page.index("From sample to respondents")
     assert "The link rate is" in page
 
