@@ -42,6 +42,8 @@ class Sample(Units):
     """For each column of codes, those that mean no value if it is an outcome."""
     orders: dict[str, list[str]] = field(default_factory=dict)
     """For ordered categories, all of them from lowest to highest, even those that no unit has."""
+    unread: set[str] = field(default_factory=set)
+    """The columns that could not be read. Why has been reported."""
     _categories: dict[str, Categories] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -59,9 +61,17 @@ class Sample(Units):
         row = f" (row {self.source.row_name(unit)})" if self.source else ""
         return f"{id_label(self.ids, int(unit)) or 'with no id'}{row}"
 
+    def _lacking(self, name: str, method: str) -> SteelyardError:
+        if name in self.unread:
+            return SteelyardError()
+        return SteelyardError(
+            f"Column '{name}' was not loaded: the model of whatever reads it must name it in "
+            f"`{method}`. This is a fault of the program, not of the data."
+        )
+
     def column(self, name: str) -> pa.Array:
         if name not in self.columns:
-            raise SteelyardError  # Reading the column failed, and that has been reported.
+            raise self._lacking(name, "category_columns")
         return self.columns[name]
 
     def categories(self, column: str) -> Categories:
@@ -72,10 +82,9 @@ class Sample(Units):
         return self._categories[column]
 
     def numbers(self, column: str) -> Vector:
-        copy = column + AS_NUMBER
-        values = self.column(copy if copy in self.columns else column)
-        if not pa.types.is_floating(values.type):
-            raise SteelyardError
+        values = self.columns.get(column + AS_NUMBER, self.columns.get(column))
+        if values is None or not pa.types.is_floating(values.type):
+            raise self._lacking(column, "number_columns")
         return np.asarray(values.to_numpy(zero_copy_only=False))
 
 
@@ -141,6 +150,7 @@ def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> tuple[Samp
         for key, future in {key: pool.submit(read, *task) for key, task in work.items()}.items():
             with problems.collect():
                 sample.columns[key] = future.result()
+    sample.unread = {name for key, (name, _) in work.items() if key not in sample.columns}
     for name in (n for n in [*coded, *recipe.expectation_columns()] if n in sample.columns):
         sample.value_labels[name], sample.missing[name] = found.labels(name), found.no_outcome(name)
         is_codes = name not in id_columns and pa.types.is_dictionary(sample.columns[name].type)

@@ -11,7 +11,7 @@ from steelyard.methods.arrays import Block, Index, Mask, Vector, count_of, sums_
 from steelyard.methods.calibration.controls import Control, reads
 from steelyard.methods.engine.cells import Cells
 from steelyard.methods.engine.selection import Selection
-from steelyard.methods.engine.step import Incoming, Setting, Step, StepFailure
+from steelyard.methods.engine.step import Incoming, Setting, Step, StepFailure, check_shapes
 from steelyard.methods.engine.threads import single_threaded_blas
 from steelyard.methods.panel.handover import Panel
 from steelyard.methods.replicates.factors import Replicates, check_results
@@ -181,6 +181,7 @@ class Chain:
         except StepFailure as failure:
             raise Unweightable(failure.message(name, self.replicates.describe(0))) from None
         factors = step.apply(incoming, parameters)[:, 0]
+        check_shapes(step, parameters, factors)
         chain = self._with(settings, step, incoming, parameters, factors)
         stage = replace(chain.stages[-1], redraw=chain._redraw(), replicate_parameters=stored)
         chain = replace(chain, stages=(*self.stages, stage))

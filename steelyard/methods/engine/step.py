@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -124,7 +125,7 @@ class Pullback:
 class Ledger:
     """The sums that a step answers for: a line for each class or control."""
 
-    kind: str
+    kind: Literal["class", "control"]
     """`class` lines must keep their weight, and `control` lines must reach their target."""
     labels: Sequence[str]
     entries: Sparse
@@ -212,6 +213,17 @@ class Step(ABC):
         `as_members` counts a group once in each line that it belongs to, whatever its x.
         """
         return np.asarray((self.ledger.members if as_members else self.ledger.entries) @ values)
+
+
+def check_shapes(step: Step, parameters: Block, factors: Vector) -> None:
+    """Names the slips of a new step, which would otherwise fail far from their cause."""
+    if len(parameters) != len(step.parameter_labels):
+        raise ValueError(f"Step '{step.name}': `fit` must give a row for each parameter label.")
+    if not len(factors) == step.keeps.size == step.adjusts.size >= count_of(step.groups):
+        raise ValueError(
+            f"Step '{step.name}': `apply`, `keeps` and `adjusts` must each have a row for every "
+            "group, including those that `grouped` adds."
+        )
 
 
 def grouped(codes: Index, among: Mask, spare: Index | int = 0) -> Index:
