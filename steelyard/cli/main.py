@@ -185,7 +185,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SteelyardError as error:
         refuse(error, arguments.json)
         return 1
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, RuntimeError) as error:
+        # DuckDB turns an interrupt that comes during a query into an error of its own.
+        if isinstance(error, RuntimeError) and str(error) != "Query interrupted":
+            raise
         print("Interrupted. No stored run was changed.", file=sys.stderr)
         return 130
     except BrokenPipeError:

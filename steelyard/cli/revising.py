@@ -19,7 +19,10 @@ from steelyard.store.catalog import Store
 from steelyard.store.database import Row
 
 _MOST_CONTROLS = 20
-_UNCHANGED = "No stored cycle's controls have changed."
+
+
+def _say_unchanged(current_recipe: bool) -> None:
+    say(f"No stored cycle's controls{' or recipe' if current_recipe else ''} have changed.")
 
 
 def revise(arguments: Namespace) -> int:
@@ -30,7 +33,7 @@ def revise(arguments: Namespace) -> int:
         request = revision_request(survey, cycles, reason, checks, recipe)
         return _say_plan(store, request, cycles, arguments.json)
     outcomes = revise_cycles(survey, cycles, store, reason, checks, arguments.dask, recipe)
-    return say_revision(store, outcomes, arguments.json)
+    return say_revision(store, outcomes, arguments.json, recipe)
 
 
 def _say_plan(store: Store, request: Request, cycles: list[str], as_json: bool) -> int:
@@ -41,7 +44,7 @@ def _say_plan(store: Store, request: Request, cycles: list[str], as_json: bool) 
     if as_json:
         say_json(list(map(asdict, plans)))
     elif not plans:
-        say(_UNCHANGED)
+        _say_unchanged(request.current_recipe)
     else:
         for plan in plans:
             _say_changes(plan)
@@ -66,14 +69,16 @@ def _say_changes(plan: Revision) -> None:
     say("")
 
 
-def say_revision(store: Store, outcomes: Sequence[Outcome], as_json: bool) -> int:
+def say_revision(
+    store: Store, outcomes: Sequence[Outcome], as_json: bool, current_recipe: bool = False
+) -> int:
     """Returns the exit status."""
     summaries = describe_outcomes(store, [o for o in outcomes if o.run or o.problems])
     series = revised_series(store, [summary["run"] for summary in summaries])
     if as_json:
         say_json({"runs": summaries, "series": series})
     elif not summaries:
-        say(_UNCHANGED)
+        _say_unchanged(current_recipe)
     else:
         for summary in summaries:
             if summary["run"]:

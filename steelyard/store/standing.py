@@ -9,6 +9,8 @@ COMPLETED, FAILED = "completed", "failed"
 PUBLISHED, SUPERSEDED, WITHDRAWN = "published", "superseded", "withdrawn"
 UNPUBLISHED = "unpublished"
 
+_REVISE = "`steelyard revise` brings the later cycles up to date."
+
 
 def entries_of(history: History) -> list[Row]:
     """The runs that have not been pruned, oldest first. Each has, beside its row:
@@ -107,6 +109,9 @@ def _mark_stale(entries: list[Row]) -> None:
                 entry |= {"stale": True, "cure": _cure(before, now)}
         if is_usable(entry):
             latest[entry["cycle"]] = entry
+    for entry in entries:
+        if entry["cure"] == _REVISE and (now := latest.get(entry["cycle"])) and not now["stale"]:
+            entry["cure"] = f"{now['run']} is up to date."
 
 
 def _offered(entry: Row) -> tuple[str, ...]:
@@ -115,14 +120,13 @@ def _offered(entry: Row) -> tuple[str, ...]:
 
 
 def _cure(before: str, now: Row | None) -> str:
-    revise = "`steelyard revise` brings the later cycles up to date."
     if now is None:
-        return f"Every run of {before} is withdrawn or failed, so run it again. Then {revise}"
+        return f"Every run of {before} is withdrawn or failed, so run it again. Then {_REVISE}"
     if now["stale"]:
         return str(now["cure"])
     if now["departure"] and now["official"]:
-        return f"If {now['run']} was a trial, withdraw it. Otherwise {revise}"
-    return revise
+        return f"If {now['run']} was a trial, withdraw it. Otherwise {_REVISE}"
+    return _REVISE
 
 
 def why_stale(entry: Row) -> str:

@@ -67,7 +67,9 @@ def test_a_revision_flows_on_and_reuses_the_stages_before_the_composite(offline)
     assert last["reason"] == "it now builds on 2026-02.r2"
     assert "in place of 2026-02.r1" in offline.ok("compare", "2026-03.r1", "2026-03.r2").out
     assert stale(offline) == ["2026-03.r1"]
-    assert "stale" in offline("publish", "2026-03.r1").err
+    refused = offline("publish", "2026-03.r1").err
+    assert "stale" in refused
+    assert "2026-03.r2 is up to date" in refused
     for cycle in MONTHS[:3]:
         (offline.folder / f"{cycle}.away").rename(f"{cycle}.csv")
     assert_as_if_fresh()

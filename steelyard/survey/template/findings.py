@@ -9,9 +9,9 @@ from steelyard.survey.template.profiles import names
 def guessed(found: Guesses) -> dict[str, list[str]]:
     """The columns for each key that was looked for; none where it was not found."""
     columns = {"id": found.id.columns}
-    if found.probabilities:
+    if len(found.probabilities) == 1:  # Of several, the user must choose.
         columns["probability"] = found.probabilities
-    else:
+    elif not found.probabilities:
         columns["weight"] = found.weight.columns
     if found.series:
         columns["replicates"] = found.series[0].columns
