@@ -1,7 +1,6 @@
 """The audit's tables: what each stage did, to classes, controls, estimates and single units."""
 
 from steelyard.errors import SteelyardError, counted, suggestion
-from steelyard.schemas.step_entry import model_of
 from steelyard.store.composite_audit import composite_tables
 from steelyard.store.database import Database, Row
 from steelyard.store.summary import stage_rows
@@ -45,6 +44,8 @@ def ledger_rows(run: Database, stage: str, replicate: int = 0) -> tuple[str, lis
 
 def step_details(run: Database, stage: str, replicate: int = 0) -> Tables:
     """The classes that a step merged, and the parameters that its ledger does not show."""
+    from steelyard.schemas.step_entry import model_of  # It would double a plain audit's time.
+
     merges = run.rows("SELECT * EXCLUDE (stage) FROM merges WHERE stage = $stage", stage=stage)
     kind = run.value("SELECT kind FROM stages WHERE stage = $stage", stage=stage)
     if not model_of(kind).shows_parameters:

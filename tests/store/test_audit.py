@@ -113,6 +113,8 @@ def test_what_a_run_lacks_is_refused_and_reading_loads_no_orchestrator(offline, 
     assert "12 replicates" in offline("audit", "default", "--replicate", 13).err
     program = (
         "import sys; from steelyard.cli.main import main\n"
+        "assert main(['runs']) == main(['audit', 'default']) == 0\n"
+        "assert not {'pydantic', 'pyarrow', 'pandas'} & set(sys.modules)\n"
         "for c in ('audit default --unit 1 --replicate 1', 'report default',\n"
         "        'compare default default', 'verify'):\n"
         "    assert main(c.split()) == 0\n"

@@ -15,15 +15,20 @@ from copy import copy
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-import pyarrow as pa
-
 from steelyard.errors import SteelyardError
+
+
+def _open_zstd(file: Any) -> Any:
+    import pyarrow as pa  # Commands that read only the recipe's text have no other need of it.
+
+    return pa.input_stream(file, "zstd")
+
 
 _COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),
     "xz": (rb"\xfd7zXZ\x00", lzma.open),
     "bz2": (rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", bz2.open),
-    "zstd": (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", lambda f: pa.input_stream(f, "zstd")),
+    "zstd": (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", _open_zstd),
 }
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
 _DAMAGE = (EOFError, OSError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)

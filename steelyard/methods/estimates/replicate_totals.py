@@ -58,7 +58,7 @@ class _Nested:
 def _count_pairs(total: Index, other: Index) -> int:
     codes = total * count_of(other) + other
     if count_of(codes) > _MOST_MARKS * codes.size:
-        return int(np.unique(codes).size)
+        return 1 + int(np.count_nonzero(np.diff(np.sort(codes))))  # np.unique hashes, slowly.
     seen = np.zeros(count_of(codes), dtype=bool)
     seen[codes] = True
     return int(np.count_nonzero(seen))
