@@ -99,7 +99,7 @@ def _plainly_distinct(column: pa.Array) -> bool:
     """A quick proof that nothing repeats, for the usual ids. Hashing text takes much longer."""
     if pc.all(pc.less(column[:-1], column[1:])).as_py():
         return True
-    if not is_text(column) or (whole := cast_if_all(column, pa.int64())) is None:
+    if (whole := cast_if_all(column, pa.int64())) is None:
         return False
     numbers = np.sort(whole.to_numpy())
     return bool((numbers[:-1] < numbers[1:]).all())
