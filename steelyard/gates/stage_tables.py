@@ -1,7 +1,7 @@
 """A stage's stored tables as arrays.
 
-Whatever is NULL, or lacks its row, is NaN, which no check passes. A row that is repeated, or that
-belongs to nothing, is refused.
+A figure that is NULL, or lacks its row, is NaN. A row that is repeated, or that belongs to nothing,
+is refused.
 """
 
 from functools import cached_property
@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from steelyard.errors import SteelyardError
-from steelyard.methods.arrays import Block, Index, Mask, Vector, count_of
+from steelyard.methods.arrays import Block, Index, Mask, Vector
 from steelyard.store.database import Database
 
 
@@ -71,11 +71,9 @@ class StageTables:
 
     def _position(self, lines: Vector) -> Index:
         """Of each line number among the stage's lines, which need not be consecutive."""
-        numbers = self._lines["line"].astype(int)
-        positions = np.full(count_of(numbers), -1.0)
-        positions[numbers] = np.arange(numbers.size)
-        found = positions[self._within("ledger_lines", lines, positions.size)]
-        return self._within("ledger_lines", found, numbers.size)
+        numbers = self._lines["line"]
+        self._require(np.isin(lines, numbers).all(), "ledger_lines")
+        return np.searchsorted(numbers, lines)
 
     @property
     def labels(self) -> list[str]:
