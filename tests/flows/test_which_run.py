@@ -132,7 +132,8 @@ def test_regions_merge_in_a_stored_sample_whose_file_is_gone(months):
     assert plan["reused"] == months.runs()[run.name]["reused"] == ["base"]
     assert_as_if_fresh(run)
     months.ok("verify", run.name)
-    assert "controls or recipe" in months.ok("revise", "2026-01", "--current-recipe").out
+    again = months.ok("revise", "2026-01", "--current-recipe").out
+    assert "No stored cycle's controls or recipe have changed." in again
 
     # The new run keeps the merged regions only, which must not pass for those of the file.
     set_recipe(months, derive=MERGED | {"region": "CASE WHEN region = 'W' THEN 'N' ELSE 'SW' END"})

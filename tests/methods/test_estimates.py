@@ -29,6 +29,25 @@ def test_only_respondents_with_a_value_count():
     assert (rows["n"] + rows["n_missing"] == RESPONDED.sum()).all()
 
 
+def test_estimates_with_like_domains_each_keep_their_own_units():
+    sample = make_sample(seed=4, psus=[2, 7, 3])
+    sample["z"] = sample["z"].mask(sample["id"] % 4 == 0)
+    asked = [("y", "sex", 0), ("x", "sex", 0), ("z", "sex", 0), ("y", "age", 0), ("y", "sex", 9)]
+    requests = [
+        {"name": str(n), "mean": column, "by": by, "where": f"x > {least}"}
+        for n, (column, by, least) in enumerate(asked)
+    ]
+    rows = weigh(sample, steps=[], estimates=requests).estimates
+    for request, (column, by, least) in zip(requests, asked, strict=True):
+        own = rows[rows["name"] == request["name"]]
+        counted = sample[(sample["outcome"] == "rr") & (sample["x"] > least)].dropna(subset=column)
+        groups = [group for _, group in counted.groupby(by)]
+        means = [np.average(group[column], weights=group["base_weight"]) for group in groups]
+        assert_allclose(own["value"], means)
+        assert own["n"].tolist() == list(map(len, groups))
+        assert_allclose(own["se"], weigh(sample, steps=[], estimates=[request]).estimates["se"])
+
+
 def test_a_value_of_zero_is_a_value():
     sample = SAMPLE.assign(y=(SAMPLE["sex"] == "f").astype(int), base_weight=2)
     row = weigh(sample, steps=[], estimates=[{"name": "y", "mean": "y"}]).estimates.iloc[0]
