@@ -1,6 +1,7 @@
 """The recipe as a whole."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence, Sized
 from typing import Annotated, Any, Self
 
@@ -73,9 +74,9 @@ class Recipe(Model):
                     f"an expectation is for stage '{expectation.stage}', but the stages are "
                     + ", ".join(stages)
                 )
-        requests = [(estimate.name, estimate.by) for estimate in self.estimates]
-        for name, by in requests:
-            if requests.count((name, by)) > 1:
+        requests = Counter((estimate.name, estimate.by) for estimate in self.estimates)
+        for (name, _), count in requests.items():
+            if count > 1:
                 raise ValueError(f"two estimates are called '{name}'")
         if len(set(self.variance)) < len(self.variance):
             raise ValueError("`variance` lists an estimator twice")
