@@ -14,8 +14,8 @@ import shutil
 import subprocess
 
 import pytest
-import shortcuts
 
+import shortcuts
 import workbench
 
 MARKERS = {
@@ -30,12 +30,13 @@ MARKER_OF_FIXTURE = {
     "rscript": "r",
     "chromium": "browser",
 }
+FIND_SURVEY = "invisible(find.package('survey'))"
 
 
 @pytest.fixture(scope="session")
-def server():
+def server(tmp_path_factory):
     """One temporary Prefect server for all the tests that run flows through Prefect."""
-    with shortcuts.temporary_server() as address:
+    with shortcuts.temporary_server(tmp_path_factory.mktemp("server") / "home") as address:
         yield address
 
 
@@ -88,7 +89,7 @@ def forks(server):
 @pytest.fixture(scope="session")
 def rscript():
     path = shutil.which("Rscript")
-    if not path or subprocess.call([path, "-e", "library(survey)"], stderr=subprocess.DEVNULL):
+    if not path or subprocess.call([path, "-e", FIND_SURVEY], stderr=subprocess.DEVNULL):
         pytest.skip("R's survey package is not installed")
     return path
 
@@ -106,7 +107,7 @@ def pytest_configure(config):
         config.addinivalue_line("markers", f"{name}: {meaning}")
     for name in [name for name in os.environ if name.startswith("PREFECT_API")]:
         del os.environ[name]
-    # Each worker keeps a Prefect database of its own, away from the user's.
+    # Each worker keeps a Prefect home of its own, away from the user's.
     worker = os.environ.get("PYTEST_XDIST_WORKER", "main")
     os.environ["PREFECT_HOME"] = str(config.rootpath / "build" / "prefect" / worker)
     os.environ["PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL"] = "CRITICAL"

@@ -1,23 +1,54 @@
 """What makes runs cheap in tests. All that the fixtures know of internals is here."""
 
 import pickle
+import shutil
 import socket
-from contextlib import ExitStack, contextmanager
+import sqlite3
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cache
 from importlib import import_module
+from importlib.metadata import version
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 
 
+def _empty_database():
+    """Prefect takes seconds to make its tables, so they are kept from one session to the next."""
+    return Path(__file__).parents[1] / "build" / "prefect" / f"empty-{version('prefect')}.db"
+
+
+def give_database(home):
+    """Makes a new home for a Prefect server, with an empty database if one has been kept."""
+    home.mkdir()
+    with suppress(FileNotFoundError):
+        shutil.copyfile(_empty_database(), home / "prefect.db")
+    return home
+
+
+def _keep_database(home):
+    with (
+        closing(sqlite3.connect(home / "prefect.db")) as database,
+        TemporaryDirectory(dir=_empty_database().parent) as scratch,
+    ):
+        database.execute("VACUUM INTO ?", [f"{scratch}/copy"])
+        Path(scratch, "copy").replace(_empty_database())
+
+
 @contextmanager
-def temporary_server():
+def temporary_server(home):
     """Tests read its task runs while it is up, so it writes them down every second."""
+    import steelyard.flows.cycle  # noqa: F401  This process keeps its own home.
     from steelyard.orchestration.prefect_server import prefect_api
 
     with ExitStack() as stack:
         with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("PREFECT_HOME", str(give_database(home)))
             patch.setenv("PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL", "1")
             address = stack.enter_context(prefect_api())
+        if not _empty_database().exists():
+            _keep_database(home)
         yield address
 
 

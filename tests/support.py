@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -37,8 +38,13 @@ def make_sample(
     `psus` is the number in every stratum, or a list with each stratum's. Households share a
     region and a base weight. Everyone has x and z (positive) and y, whatever their outcome.
     """
+    sizes = (psus,) * strata if isinstance(psus, int) else tuple(psus)
+    return _drawn(seed, sizes, households).copy()
+
+
+@cache
+def _drawn(seed: int, sizes: tuple[int, ...], households: int) -> pd.DataFrame:
     random = np.random.default_rng(seed)
-    sizes = [psus] * strata if isinstance(psus, int) else psus
     places = np.array([(h + 1, i + 1) for h, size in enumerate(sizes) for i in range(size)])
     homes = len(places) * households
     home = np.repeat(np.arange(homes), random.integers(1, 4, homes))
@@ -100,7 +106,9 @@ def controls_for(
         make_controls(sample, s.get("margins", ()), s.get("totals", ()), s.get("overall"), seed)
         for s in steps
     ]
-    return pd.concat(parts, ignore_index=True).drop_duplicates() if parts else None
+    if len(parts) > 1:
+        return pd.concat(parts, ignore_index=True).drop_duplicates()
+    return parts[0] if parts else None
 
 
 def make_recipe(**changes: Any) -> dict[str, Any]:

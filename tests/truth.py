@@ -35,17 +35,15 @@ class Plan:
 
     def sample(self):
         rows = [(h, p, k) for h, size in enumerate(self.sizes) for p in range(size) for k in (0, 1)]
-        sample = pd.DataFrame(rows, columns=["h", "p", "k"])
-        size = np.array(self.sizes)[sample.h]
-        sample = sample.assign(
-            id=sample.index, half=(sample.h + sample.p) % 2, M=self.within, f=0.0
-        )
-        sample["w"] = np.array(self.weights or [100.0] * len(self.sizes))[sample.h]
+        h, p, k = np.transpose(rows)
+        sample = {"h": h, "p": p, "k": k, "id": np.arange(h.size), "M": self.within, "f": 0.0}
+        sample |= {"half": (h + p) % 2, "third": (np.minimum(p, 2) + h) % 3, "region": h % 2}
+        sample["w"] = np.array(self.weights or [100.0] * len(self.sizes))[h]
         if self.frames:
-            sample["N"] = np.array(self.frames)[sample.h]
-            sample["f"] = size / sample.N
-            sample["w"] = self.within / 2 / sample.f
-        return sample.assign(region=sample.h % 2, third=(np.minimum(sample.p, 2) + sample.h) % 3)
+            sample["N"] = np.array(self.frames)[h]
+            sample["f"] = np.array(self.sizes)[h] / sample["N"]
+            sample["w"] = self.within / 2 / sample["f"]
+        return pd.DataFrame(sample)
 
     def design(self):
         frame = {"frame_size": "N"} if self.frames else {}
@@ -53,15 +51,21 @@ class Plan:
 
     def true_variance(self, sample, coefficients):
         """The mean squared error of Σ coefficient × y, about the population's own value."""
-        unsampled = 1 - 1 / sample.w if self.frames else 1
-        by_psu = pd.DataFrame({"a": coefficients, "f": sample.f}).groupby([sample.h, sample.p])
-        between = (by_psu.a.sum() ** 2 * (1 - by_psu.f.first())).sum()
+        unsampled = 1 - 1 / sample.w.to_numpy() if self.frames else 1
+        coefficients, psu = np.asarray(coefficients), psu_numbers(sample)
+        fractions = np.bincount(psu, sample.f) / np.bincount(psu)
+        between = np.bincount(psu, coefficients) ** 2 @ (1 - fractions)
         return BETWEEN**2 * between + WITHIN**2 * (coefficients**2 * unsampled).sum()
+
+
+def psu_numbers(sample):
+    strata, psus = sample.h.to_numpy(), sample.p.to_numpy()
+    return np.unique(strata * (psus.max() + 1) + psus, return_inverse=True)[1]
 
 
 def outcomes(sample, columns=None):
     """By default the exact columns; otherwise so many that are drawn at random."""
-    psu = sample.groupby(["h", "p"]).ngroup().to_numpy()
+    psu = psu_numbers(sample)
     rows = psu.max() + 1 + len(sample)
     random = np.random.default_rng(1)
     noise = random.normal(size=(rows, columns)) if columns else standard_columns(rows)
@@ -85,4 +89,5 @@ def estimate_all(sample, values, requests, controls=None, source=None, **recipe)
         sample=sample.join(columns),
         controls=controls,
     ).estimates
-    return found.assign(kind=found.name.str.partition(":")[0], squared=found.se**2)
+    kinds = [name.partition(":")[0] for name in found.name.tolist()]
+    return found.assign(kind=kinds, squared=found.se**2)

@@ -34,6 +34,7 @@ from steelyard.schemas.schedule import ScheduleSettings
 from steelyard.tasks.defaults import HOST, PROCESS
 from steelyard.tasks.file_watch import await_inputs
 
+from shortcuts import give_database
 from support import RAKING, make_controls, make_sample
 
 LAST_MONTH = ScheduleSettings().cycle_at(datetime.now(UTC))
@@ -70,7 +71,7 @@ def test_serve_fires_the_schedule_revises_once_and_stops_on_interrupt(offline, t
     make_controls(offline.sample, seed=2).to_csv("controls.csv", index=False)
     environment = {k: v for k, v in os.environ.items() if not k.startswith("PREFECT_")}
     environment |= {
-        "PREFECT_HOME": str(tmp_path / "home"),
+        "PREFECT_HOME": str(give_database(tmp_path / "home")),
         "PREFECT_UI_ENABLED": "false",
         "PREFECT_API_BLOCKS_REGISTER_ON_START": "false",
         "PREFECT_SERVER_API_AUTH_STRING": "office:secret",

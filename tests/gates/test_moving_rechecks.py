@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 import yaml
 from numpy.testing import assert_allclose
-from planting import breaches, look_at_draft, plant, shifted
 
 import steelyard
 from steelyard.gates import replicate_controls
 from steelyard.gates.measures import measure
 from steelyard.methods.calibration import blanks, margins, moving_controls
 
+from planting import breaches, look_at_draft, plant, shifted
 from support import NONRESPONSE, make_controls, make_sample, refusal
 
 SURVEY = {"replicates": {"columns": "r{n}", "count": 5, "scale": [0.8, 0.5, 0.8, 0.3, 1]}}

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
-from planting import breaches, look_at_draft, plant, shifted
 
 from steelyard.gates import invariants, roles
 from steelyard.gates.evidence import Evidence
@@ -19,6 +18,7 @@ from steelyard.methods.steps.normalize import Normalization
 from steelyard.production.draft import StageFailed
 from steelyard.schemas.steps import ClassStepSettings
 
+from planting import breaches, look_at_draft, plant, shifted
 from support import ELIGIBILITY, NONRESPONSE, RAKING, make_controls, make_sample
 
 SCREENER = {"column": "screener", "respondent": [1], "nonrespondent": [2], "ineligible": [3]}

@@ -1,11 +1,10 @@
 """A gate passes no stage whose stored rows are repeated, missing or misnumbered."""
 
-from planting import look_at_draft
-
 from steelyard.errors import SteelyardError
 from steelyard.gates.evidence import Evidence
 from steelyard.gates.gate import judge
 
+from planting import look_at_draft
 from support import NONRESPONSE, RAKING, make_controls, make_sample
 
 LAST_UNIT = "unit = (SELECT max(unit) FROM units)"
