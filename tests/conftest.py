@@ -81,9 +81,7 @@ def forks(server):
     """Starts processes that have the flows loaded already, so that each costs no seconds."""
     if "forkserver" not in multiprocessing.get_all_start_methods():
         pytest.skip("processes cannot be forked here")
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(shortcuts.preloaded_modules())
-    return context
+    return shortcuts.forking()
 
 
 @pytest.fixture(scope="session")

@@ -20,8 +20,11 @@ INVARIANTS = ("weight_conserved", "controls_met")
 
 
 def look_at_draft(folder, look, sample, controls, prepare=None, **changes):
-    """Builds a draft of every stage, with no gate, and gives what `look` finds in it."""
-    write_survey(folder, sample, controls, **changes)
+    """Builds a draft of every stage, with no gate, and gives what `look` finds in it.
+
+    It has no estimates unless they are given, as no recheck reads them.
+    """
+    write_survey(folder, sample, controls, **{"estimates": None} | changes)
     if prepare:
         prepare(folder)
     with drafting(Store(folder / "store"), "default") as draft:

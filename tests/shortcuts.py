@@ -1,5 +1,7 @@
 """What makes runs cheap in tests. All that the fixtures know of internals is here."""
 
+import multiprocessing.forkserver
+import os
 import pickle
 import shutil
 import socket
@@ -52,18 +54,18 @@ def temporary_server(home):
         yield address
 
 
-def preloaded_modules():
-    return [
-        "steelyard.flows.cycle",
-        "steelyard.gates.gate",
-        "steelyard.cli.running",
-        "steelyard.production.early_answers",
-        "distributed",
-        "prefect_dask",
-    ]
+def forking():
+    """The server that forks the processes finds `preloaded` only through the environment."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["preloaded"])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHONPATH", str(Path(__file__).parent), prepend=os.pathsep)
+        multiprocessing.forkserver.ensure_running()
+    return context
 
 
 _PURE = {
+    "ssl": ["create_default_context"],
     "steelyard.cli.main": ["_parser"],
     "steelyard.gates.gate": ["out_of_order"],
     "steelyard.report.charts": ["intervals", "bars", "shares", "histogram", "series"],
