@@ -14,8 +14,10 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(PYTEST) -n 3 --dist loadgroup
 
+# What is ignored would be left out anyway, but only after it had loaded Prefect.
 test-quick: .venv/installed-dev
-	$(PYTEST) -n 2 --dist worksteal -m 'not (pipeline or server or r or browser)'
+	$(PYTEST) -n 2 --dist worksteal --hypothesis-profile quick --ignore tests/flows \
+		--ignore tests/store/test_accidents.py -m 'not (slow or pipeline or server or r or browser)'
 
 bench: .venv/installed
 	$(INSTALL) -e '.[bench]'

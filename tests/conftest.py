@@ -4,7 +4,8 @@
 `offline.write(...).ok("run")`  runs the real flow, stages and gates as plain functions
 `bench.write(...).ok("run")`    runs them through Prefect, for tests of what Prefect does
 
-Markers follow from the fixtures, and `make test-quick` leaves out every test that has one.
+Markers follow from the fixtures, except that a test may call itself `slow`. `make test-quick`
+leaves out every test that has one, and draws fewer examples.
 """
 
 import gc
@@ -14,17 +15,23 @@ import shutil
 import subprocess
 
 import pytest
+from hypothesis import settings
 
 import shortcuts
-import workbench
+
+settings.register_profile("full", derandomize=True, deadline=None, database=None, max_examples=12)
+settings.register_profile("quick", settings.get_profile("full"), max_examples=4)
+settings.load_profile("full")
 
 MARKERS = {
+    "slow": "takes seconds with all its cases, as a simulation, a store or a new process does",
     "pipeline": "runs the flows, with or without Prefect",
     "server": "needs the shared Prefect server",
     "r": "needs R's survey package",
     "browser": "needs Chromium",
 }
 MARKER_OF_FIXTURE = {
+    "drafted": "slow",
     "stored_runs": "pipeline",
     "server": "server",
     "rscript": "r",
@@ -51,9 +58,11 @@ def stored_runs(tmp_path_factory):
 
 @pytest.fixture
 def _workbench(tmp_path, stored_runs, monkeypatch, capsys):
+    from workbench import Workbench  # The process that only hands out tests need not load pandas.
+
     shortcuts.economize(monkeypatch)
     monkeypatch.chdir(tmp_path)
-    return workbench.Workbench(tmp_path, capsys, stored_runs)
+    return Workbench(tmp_path, capsys, stored_runs)
 
 
 @pytest.fixture

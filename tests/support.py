@@ -8,14 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import settings
 
 import steelyard
 from steelyard.files.recipe_file import load_survey
 from steelyard.survey.inputs import load_controls
-
-settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=12)
-settings.load_profile("quick")
 
 STATUS = {
     "column": "outcome",

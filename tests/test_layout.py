@@ -5,6 +5,8 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 MODULES = [
     path
@@ -24,6 +26,7 @@ def test_no_two_modules_share_a_name():
     assert [name for name, count in Counter(p.name for p in MODULES).items() if count > 1] == []
 
 
+@pytest.mark.slow
 def test_any_module_of_the_methods_can_be_imported_first():
     paths = [path.relative_to(ROOT).with_suffix("") for path in MODULES if "methods" in path.parts]
     names = [".".join(path.parts) for path in paths]

@@ -56,6 +56,7 @@ def test_census_bureau_states_add_to_the_nation():
             agency("census_nst-est2019-01.xlsx", "2019", **table, where=where)
 
 
+@pytest.mark.slow
 def test_census_bureau_single_years_add_to_its_own_totals():
     name, total = "census_sc-est2024-agesex-civ.csv", "POPEST{year}_CIV"
     parts = ["STATE > 0", "SEX > 0", "AGE < 999"]

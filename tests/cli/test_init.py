@@ -321,6 +321,7 @@ VALUES = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(st.data(), st.integers(1, 12), st.lists(NAMES, min_size=1, max_size=7, unique=True))
 def test_any_table_gives_yaml_that_names_its_own_columns(data, size, names):

@@ -78,11 +78,13 @@ def test_a_watched_expression_gives_its_value_or_its_error():
     assert "no_such_function" in refusal(z="no_such_function(1)")
 
 
+@pytest.mark.slow
 def test_memory_is_limited(monkeypatch):
     monkeypatch.setattr(expression_limits, "MEMORY", 250_000_000)
     assert "needs more than 0.3 GB of memory" in refusal(z="length(repeat(s, n // 2))")
 
 
+@pytest.mark.slow
 def test_time_is_limited(monkeypatch):
     monkeypatch.setattr(expression_limits, "SECONDS", 1)
     endless = "levenshtein(repeat('a', 999999), repeat('b', 999999))"

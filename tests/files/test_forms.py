@@ -275,6 +275,7 @@ def test_where_a_file_is_cut_into_pieces_changes_nothing(tmp_path_factory, rows,
     )
 
 
+@pytest.mark.slow
 def test_an_accent_megabytes_in_is_found_and_unused_columns_are_not_held(tmp_path):
     rows = "".join(f"{n},1,{'x' * 2000}\n" for n in range(40_000))
     (tmp_path / "s.csv").write_bytes(codecs.encode(f"id,w,unused\n{rows}é,1,x\n", "cp1252"))
@@ -288,6 +289,7 @@ def test_an_accent_megabytes_in_is_found_and_unused_columns_are_not_held(tmp_pat
     assert pa.total_allocated_bytes() - held < len(rows) / 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "words"),
     [

@@ -81,6 +81,7 @@ def every_form(frame, folder):
     return {path.name: path for path in folder.iterdir()} | frames
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_weights_domains_and_derived_columns_do_not_depend_on_the_format(tmp_path, seed):
     sample, controls = random_table(seed)

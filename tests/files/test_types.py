@@ -410,6 +410,7 @@ def test_a_rare_encoding_is_asked_for_and_then_read(tmp_path, write, encoding, w
     assert columns_of(path, encoding=encoding).codes("city").to_pylist() == [word + "x"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag", [[True, None, False], ["TRUE", "NA", "false"]])
 def test_true_and_false_are_a_condition_also_as_text(flag):
     for expression, expected in {

@@ -1,5 +1,7 @@
 """A gate passes no stage whose stored rows are repeated, missing or misnumbered."""
 
+import pytest
+
 from steelyard.errors import SteelyardError
 from steelyard.gates.evidence import Evidence
 from steelyard.gates.gate import judge
@@ -39,6 +41,7 @@ def passes(draft, stage, change):
     return True
 
 
+@pytest.mark.slow
 def test_only_sound_tables_pass(tmp_path):
     def passing(draft):
         stages, changes = draft.recipe.stages()[1:], ["SELECT 1", *FAULTS]

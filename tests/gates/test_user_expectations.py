@@ -112,6 +112,7 @@ def judged(folder, kind, arguments, sample="sample.csv"):
     return holds, "".join(row["subject"] for row in offenders)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "arguments", "expected"), CASES)
 def test_values_are_judged_as_what_they_stand_for(tmp_path, kind, arguments, expected):
     holds, units = judged(tmp_path, kind, arguments)

@@ -79,6 +79,7 @@ STEPS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("replicates", [None, BOOTSTRAP | {"fay": 0.3}, BOOTSTRAP])
 @pytest.mark.parametrize("step", STEPS)
 @pytest.mark.parametrize("population", [80, 100])

@@ -76,6 +76,7 @@ def may_carry_a_note(plan, kind):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", PLANS)
 def test_the_expected_variance_is_the_true_one(name, method):
@@ -102,6 +103,7 @@ def test_the_expected_variance_is_the_true_one(name, method):
         assert (rows.note == "").all() or "centred" in name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("layout", ["whole strata", "part of a stratum", "one in each stratum"])
 def test_intervals_cover_for_domains_of_two_three_and_five_psus(layout, method):
@@ -172,6 +174,7 @@ def test_estimated_controls_bring_the_true_variance_of_their_survey(method):
         assert rows.squared.mean() == pytest.approx(ours + theirs, rel=TOLERANCE), kind
 
 
+@pytest.mark.slow
 def test_kept_blanks_bring_the_true_variance_of_their_share():
     """In each of 20 PSUs, one unit skips the question with probability 0.4, and is then 30 higher.
 

@@ -60,6 +60,7 @@ def test_every_published_figure_has_a_result_beside_it(name, third_grade):
             assert trial.outcomes[key].variance > 0, (experiment.title, key)
 
 
+@pytest.mark.slow
 def test_results_depend_on_the_seed_and_not_on_the_processes():
     experiments, progress = build_study("kott-stukel").experiments[:1], []
     with listening(lambda _, done, total: progress.append((done, total))):
