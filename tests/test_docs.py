@@ -59,13 +59,8 @@ def test_the_tutorial_the_readme_the_sql_and_the_python_hold_for_the_demo(bench,
         _, program, *arguments = shlex.split(line)
         if program == "steelyard":
             printed[arguments[0]] = bench.ok(*arguments).out
-        elif program == "cd":
-            monkeypatch.chdir(*arguments)
-            # Only the demo's own figures are quoted, so what follows it can do with fewer.
-            Path("survey.yaml").write_text(DEMO.replace("count: 500", "count: 60"))
         else:
-            assert program == "cp"
-            shutil.copyfile(*arguments)
+            {"cd": monkeypatch.chdir, "cp": shutil.copyfile}[program](*arguments)
     assert blocks("README.md", "yaml")[0] in DEMO
     assert blocks("README.md", "text")[0] in printed["demo"]
     assert "From 2026-11.r1 to 2026-11.r2" in printed["demo"]

@@ -1,9 +1,8 @@
 """The sample: the columns that the recipe uses, as clean codes and numbers."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -30,8 +29,6 @@ from steelyard.schemas.sources import SourceSettings
 
 AS_NUMBER = ":number"
 """Ends the name of the numeric copy of a column that is read as codes too."""
-_WORTH_THREADS = 10_000
-"""With fewer rows, threads spend longer waiting for each other than they save."""
 
 
 @dataclass(eq=False)
@@ -150,14 +147,9 @@ def clean_sample(table: Table, recipe: Recipe, problems: Problems) -> tuple[Samp
         work[key] = (name, "numbers")
     sample = Sample(id_columns, {}, source=replace(table, columns={}))
     with ThreadPoolExecutor(available_threads()) as pool:
-        readers: dict[str, Callable[[], pa.Array]] = {
-            key: partial(read, *task) for key, task in work.items()
-        }
-        if table.size >= _WORTH_THREADS:
-            readers = {key: pool.submit(reader).result for key, reader in readers.items()}
-        for key, reader in readers.items():
+        for key, future in {key: pool.submit(read, *task) for key, task in work.items()}.items():
             with problems.collect():
-                sample.columns[key] = reader()
+                sample.columns[key] = future.result()
     sample.unread = {name for key, (name, _) in work.items() if key not in sample.columns}
     for name in (n for n in [*coded, *recipe.expectation_columns()] if n in sample.columns):
         sample.value_labels[name], sample.missing[name] = found.labels(name), found.no_outcome(name)

@@ -36,8 +36,7 @@ def plain(column: pa.Array) -> pa.Array:
     if pa.types.is_null(column.type) or pa.types.is_string_view(column.type) or is_text(column):
         return without(pc.utf8_trim_whitespace(column.cast(pa.string())), [""])
     if pa.types.is_floating(column.type):
-        is_nan = pc.is_nan(column)
-        return pc.if_else(is_nan, None, column) if pc.any(is_nan).as_py() else column
+        return pc.if_else(pc.is_nan(column), None, column)
     return column
 
 
