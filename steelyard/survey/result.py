@@ -56,7 +56,8 @@ class Result:
         return new_estimates(self._weighting, requests, data)[0]
 
     def _ids(self) -> dict[str, pd.Series]:
-        return {name: column.to_pandas() for name, column in self._weighting.ids().items()}
+        """Copies, as Arrow's own memory cannot be written to."""
+        return {name: column.to_pandas().copy() for name, column in self._weighting.ids().items()}
 
     def __repr__(self) -> str:
         recipe = self._weighting.recipe

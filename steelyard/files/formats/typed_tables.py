@@ -110,10 +110,7 @@ def _read_arrow(frame: Any, role: str, wanted: Wanted) -> Table:
     return _from_arrow(origin, header, data.select(wanted.choose(header, origin)), data.num_rows)
 
 
-def read_frame(frame: Any, role: str, wanted: Wanted) -> Table:
-    """From a pandas frame, or any table that speaks Arrow, such as a Polars frame."""
-    if not isinstance(frame, pd.DataFrame):
-        return _read_arrow(frame, role, wanted)
+def _read_pandas(frame: pd.DataFrame, role: str, wanted: Wanted) -> Table:
     origin = f"the {role}"
     check_rows(len(frame), origin)
     if any(name is not None and name not in frame.columns for name in frame.index.names):
@@ -122,3 +119,17 @@ def read_frame(frame: Any, role: str, wanted: Wanted) -> Table:
     chosen = wanted.choose(header, origin)
     columns = {header[position]: from_series(frame.iloc[:, position]) for position in chosen}
     return Table(origin, header, columns, len(frame))
+
+
+def read_frame(frame: Any, role: str, wanted: Wanted) -> Table:
+    """From a pandas frame, or any table that speaks Arrow, such as a Polars frame.
+
+    Arrow shares the memory of numbers with the caller, who may change them while a result
+    still has to read them. So they are copied.
+    """
+    read = _read_pandas if isinstance(frame, pd.DataFrame) else _read_arrow
+    table = read(frame, role, wanted)
+    for name, column in table.columns.items():
+        if pa.types.is_primitive(column.type):
+            table.columns[name] = pa.concat_arrays([column])
+    return table
