@@ -171,6 +171,14 @@ def check_rows(count: int, origin: str) -> None:
 def whole(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     if not isinstance(column, pa.ChunkedArray):
         return column
-    # Arrow cannot join some empty chunks to others.
-    chunks = [chunk for chunk in column.chunks if len(chunk)]
-    return chunks[0] if len(chunks) == 1 else pa.chunked_array(chunks, column.type).combine_chunks()
+    # Arrow cannot join some empty chunks to others, nor make some types from no chunk at all.
+    chunks = [chunk for chunk in column.chunks if len(chunk)] or column.chunks[:1]
+    if len(chunks) == 1:
+        return chunks[0]
+    if not chunks:
+        return pa.nulls(0, column.type)
+    if pa.types.is_dictionary(kind := column.type):
+        # Together the chunks may have more categories than their own indices can count.
+        wide = pa.dictionary(pa.int32(), kind.value_type, kind.ordered)
+        chunks = [chunk.cast(wide) for chunk in chunks]
+    return pa.concat_arrays(chunks)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 
 import steelyard
@@ -59,3 +60,32 @@ def test_one_column_of_an_arrow_table_may_have_empty_chunks(cuts):
     given = columns()
     given["w"] = pa.chunked_array(np.split(given["w"], cuts))
     assert_as_given(steelyard.weigh(RECIPE | {"estimates": TOTALS}, sample=pa.table(given)))
+
+
+@pytest.mark.parametrize("kind", [pl.Categorical, pl.Enum(["1", "2"]), pl.String])
+def test_categories_are_read_from_several_chunks_and_refused_with_no_rows(kind):
+    frame = pl.DataFrame(columns()).with_columns(pl.col("group").cast(pl.String).cast(kind))
+    recipe = RECIPE | {"estimates": TOTALS}
+    halves = pa.concat_tables([pa.table(frame[:2]), pa.table(frame[2:])])
+    assert_as_given(steelyard.weigh(recipe, sample=halves))
+    for empty in (frame.clear(), pa.Table.from_batches([], halves.schema)):
+        with pytest.raises(steelyard.SteelyardError, match="no rows"):
+            steelyard.weigh(recipe, sample=empty)
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_chunks_may_together_have_more_categories_than_a_byte_counts(ordered):
+    parts = [
+        pd.DataFrame({"id": ids, "w": 2, "y": ids, "group": pd.Categorical(ids, ordered=ordered)})
+        for ids in (range(100), range(100, 200))
+    ]
+    sample = pa.concat_tables(map(pa.table, parts))
+    found = steelyard.weigh(RECIPE | {"estimates": TOTALS}, sample=sample).estimates
+    assert found.set_index("domain")["value"].to_dict() == {f"group={n}": 2 * n for n in range(200)}
+
+
+def test_run_end_encoded_columns_are_their_values():
+    given = {name: pc.run_end_encode(pa.array(values)) for name, values in columns().items()}
+    assert_as_given(steelyard.weigh(RECIPE | {"estimates": TOTALS}, sample=given))
+    result = steelyard.weigh(RECIPE, sample=columns())
+    assert result.estimate(TOTALS, data=given)["value"].tolist() == [140, 200]

@@ -23,6 +23,8 @@ def typed(column: pa.Array | pa.ChunkedArray) -> pa.Array:
         return _spelt_by_pandas(column.to_pandas())
     if pa.types.is_dictionary(kind):
         return _categories(typed(column.dictionary), column.indices, kind.ordered)
+    if pa.types.is_run_end_encoded(kind):
+        return typed(pc.run_end_decode(column))
     if pa.types.is_string_view(kind):
         return column.cast(pa.string())
     if pa.types.is_binary_view(kind):
